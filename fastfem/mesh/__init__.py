@@ -1,0 +1,1 @@
+"""Geometry, names, generators, refinement and files."""
