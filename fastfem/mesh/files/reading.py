@@ -1,0 +1,48 @@
+"""Choose the parser for a file, and name the file in whatever goes wrong."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fastfem.mesh.files.cells import RawMesh
+from fastfem.mesh.files.decoding import load
+from fastfem.mesh.files.gmsh import read_gmsh
+from fastfem.mesh.files.medit import read_freefem, read_medit
+from fastfem.mesh.files.tidying import MeshData, tidy
+
+
+def read(path: str | os.PathLike[str]) -> MeshData:
+    """Read a Gmsh, FreeFEM, Medit, Abaqus, VTU or XDMF mesh.
+
+    Raises `ValueError`, with the file's name and the cause, if it holds no usable mesh.
+    """
+    path = Path(path)
+    if path.is_dir():
+        raise ValueError(f"Cannot read the mesh '{path}': it is a directory.")
+    try:
+        # Damaged numbers are reported by the checks they fail, not by NumPy's warnings.
+        with np.errstate(all="ignore"):
+            return tidy(_parse(load(path), path))
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"Cannot read the mesh '{path}': {error}.") from error
+
+
+def _parse(content: bytes, path: Path) -> RawMesh:
+    """Go by content where it is telling, since several formats share .msh and .mesh."""
+    if not content or content.isspace():
+        raise ValueError("the file is empty")
+    start, suffix = content[:65536].lstrip(), path.suffix.lower()
+    if start.startswith(b"$") or b"$MeshFormat" in start:
+        return read_gmsh(content)
+    if re.search(rb"(?im)^[ \t]*MeshVersionFormatted", start):
+        return read_medit(content)
+    if suffix == ".msh" and re.match(rb"\d+[ \t]+\d+[ \t]+\d+[ \t]*[\r\n]", start):
+        return read_freefem(content)
+    if start.startswith(b"version https://git-lfs"):
+        raise ValueError("it is a Git LFS pointer; fetch the file with 'git lfs pull'")
+    raise ValueError(
+        f"it begins with {start[:24]!r}, which is not a Gmsh (.msh), FreeFEM (.msh), "
+        "text Medit (.mesh), Abaqus (.inp), VTU or XDMF mesh"
+    )
