@@ -91,7 +91,7 @@ def gather(values: Integers, starts: Integers, width: int) -> Integers:
     """Return the `width` values that follow each start, as rows."""
     if len(starts) and (starts.min() < 0 or starts.max() + width > len(values)):
         raise ValueError("the list of cells ends early")
-    return values[starts[:, None] + np.arange(width)]
+    return np.take(values, np.add.outer(starts, np.arange(width)))
 
 
 def first_equal_row(rows: Integers) -> Integers:
@@ -144,3 +144,26 @@ class Numbering:
         if (positions < 0).any():
             raise ValueError(f"{self.noun} {labels[positions < 0][0] % 2**32} is never defined")
         return positions
+
+
+def check_indices(mesh: RawMesh) -> None:
+    """Refuse cells that refer to points the file does not hold."""
+    for block in mesh.blocks:
+        if len(block.cells) and not 0 <= block.cells.min() <= block.cells.max() < len(mesh.points):
+            raise ValueError(f"a cell refers to a point that is not among its {len(mesh.points)}")
+
+
+def join_pieces(pieces: list[RawMesh]) -> RawMesh:
+    """Join the pieces of a partitioned mesh at the points that they have in common."""
+    if not pieces:
+        raise ValueError("it holds no cells")
+    if len(pieces) == 1:
+        return pieces[0]
+    points = np.concatenate([piece.points for piece in pieces])
+    _, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    merged, blocks, offset = first[inverse.ravel()], [], 0
+    for piece in pieces:
+        check_indices(piece)
+        blocks += [block._replace(cells=merged[block.cells + offset]) for block in piece.blocks]
+        offset += len(piece.points)
+    return RawMesh(points, blocks)

@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from fastfem.mesh.files.abaqus import read_abaqus
 from fastfem.mesh.files.cells import RawMesh
 from fastfem.mesh.files.decoding import load
 from fastfem.mesh.files.gmsh import read_gmsh
 from fastfem.mesh.files.medit import read_freefem, read_medit
 from fastfem.mesh.files.tidying import MeshData, tidy
+from fastfem.mesh.files.vtu import read_vtu
+from fastfem.mesh.files.xdmf import read_xdmf
 
 
 def read(path: str | os.PathLike[str]) -> MeshData:
@@ -34,12 +37,18 @@ def _parse(content: bytes, path: Path) -> RawMesh:
     if not content or content.isspace():
         raise ValueError("the file is empty")
     start, suffix = content[:65536].lstrip(), path.suffix.lower()
+    if start.startswith(b"<") and b"<VTKFile" in start:
+        return read_vtu(content)
+    if start.startswith(b"<") and b"<Xdmf" in start:
+        return read_xdmf(content, path)
     if start.startswith(b"$") or b"$MeshFormat" in start:
         return read_gmsh(content)
     if re.search(rb"(?im)^[ \t]*MeshVersionFormatted", start):
         return read_medit(content)
     if suffix == ".msh" and re.match(rb"\d+[ \t]+\d+[ \t]+\d+[ \t]*[\r\n]", start):
         return read_freefem(content)
+    if suffix == ".inp" and re.search(rb"(?m)(?:^|\r)[ \t]*\*", start):
+        return read_abaqus(content, path)
     if start.startswith(b"version https://git-lfs"):
         raise ValueError("it is a Git LFS pointer; fetch the file with 'git lfs pull'")
     raise ValueError(

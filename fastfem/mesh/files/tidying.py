@@ -13,6 +13,7 @@ from fastfem.mesh.files.cells import (
     Groups,
     Integers,
     RawMesh,
+    check_indices,
     first_equal_row,
     is_unshared,
 )
@@ -44,8 +45,7 @@ def tidy(raw: RawMesh) -> MeshData:
     dimension = max((CELL_TYPES[block.cell_type].dimension for block in blocks), default=0)
     if dimension == 0:
         raise ValueError("it holds no cells")
-    if any(block.cells.min() < 0 or block.cells.max() >= len(raw.points) for block in blocks):
-        raise ValueError(f"a cell refers to a point that is not among its {len(raw.points)}")
+    check_indices(raw)
 
     by_type = defaultdict(list)
     for block in blocks:

@@ -1,0 +1,125 @@
+"""The text of the VTU and XDMF files that are written, as pieces of ASCII."""
+
+import base64
+import html
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastfem.mesh.files.cells import CELL_TYPES, Floats
+
+XDMF_START = (
+    b'<?xml version="1.0"?>\n'
+    b'<Xdmf Version="3.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n'
+)
+XDMF_END = b"</Domain>\n</Xdmf>\n"
+
+_ROWS_PER_PIECE = 2**14
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class Grid:
+    """A mesh to be written, with its points padded to three columns."""
+
+    def __init__(self, points: ArrayLike, cell_type: str, cells: ArrayLike) -> None:
+        if cell_type not in CELL_TYPES:
+            raise ValueError(f"Cannot write {cell_type!r} cells; choose from {list(CELL_TYPES)}.")
+        points, self.shape = np.asarray(points, dtype=np.float64), CELL_TYPES[cell_type]
+        if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+            raise ValueError(f"Points must have 1 to 3 columns, not the shape {points.shape}.")
+        self.points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        self.cells = np.asarray(cells).astype(np.int64, casting="same_kind")
+        if self.cells.shape[1:] != (self.shape.nodes,) or not len(self.cells):
+            raise ValueError(
+                f"Cells of type {cell_type} must be rows of {self.shape.nodes} point indices, "
+                f"not of shape {self.cells.shape}."
+            )
+        if not 0 <= self.cells.min() <= self.cells.max() < len(points):
+            raise ValueError(f"A cell refers to a point that is not among the {len(points)}.")
+
+    def fields(self, data: Mapping[str, ArrayLike]) -> dict[str, Floats]:
+        """Check nodal values, and return them under names that are quoted for XML."""
+        fields = {}
+        for name, values in data.items():
+            if not isinstance(name, str) or not name.strip() or _NOT_IN_XML.search(name):
+                raise ValueError(f"A field's name must be printable text, not {name!r}.")
+            array = np.asarray(values).astype(np.float64, casting="same_kind", copy=False)
+            if array.shape != (len(self.points),):
+                raise ValueError(
+                    f"{name!r} needs a value at each of {len(self.points)} points, "
+                    f"but has the shape {array.shape}."
+                )
+            fields[re.sub(r"[^ -~]", lambda match: f"&#{ord(match[0])};", html.escape(name))] = (
+                array
+            )
+        return fields
+
+    def vtu(self, data: Mapping[str, ArrayLike]) -> Iterator[bytes]:
+        """Yield a whole VTU file."""
+        fields, count = self.fields(data), len(self.cells)
+        # ParaView colours by the active scalars when it opens a file.
+        active = f' Scalars="{next(iter(fields))}"' if fields else ""
+        yield (
+            '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+            'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+            f'<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{count}">\n<Points>\n'
+        ).encode()
+        yield from _vtu_array("Points", "Float64", self.points, ' NumberOfComponents="3"')
+        yield b"</Points>\n<Cells>\n"
+        yield from _vtu_array("connectivity", "Int64", self.cells)
+        yield from _vtu_array("offsets", "Int64", np.arange(1, count + 1) * self.shape.nodes)
+        yield from _vtu_array("types", "UInt8", np.full(count, self.shape.vtk_code))
+        yield f"</Cells>\n<PointData{active}>\n".encode()
+        for name, values in fields.items():
+            yield from _vtu_array(name, "Float64", values)
+        yield b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
+
+    def xdmf_grid(
+        self, data: Mapping[str, ArrayLike], time: float | None = None, repeats_mesh: bool = False
+    ) -> Iterator[bytes]:
+        """Yield one XDMF grid; if it repeats the mesh, it only points to the first grid's."""
+        fields = self.fields(data)
+        if repeats_mesh:
+            yield (
+                b'<Grid Name="step" GridType="Uniform">\n<xi:include xpointer="xpointer('
+                b"/Xdmf/Domain/Grid/Grid[1]/*[self::Topology or self::Geometry]"
+                b')"/>\n'
+            )
+        else:
+            yield (
+                f'<Grid Name="step" GridType="Uniform">\n<Topology '
+                f'TopologyType="{self.shape.xdmf_name}" NumberOfElements="{len(self.cells)}" '
+                f'NodesPerElement="{self.shape.nodes}">\n'
+            ).encode()
+            yield from _xdmf_item("Int", self.cells)
+            yield b'</Topology>\n<Geometry GeometryType="XYZ">\n'
+            yield from _xdmf_item("Float", self.points)
+            yield b"</Geometry>\n"
+        if time is not None:
+            yield f'<Time Value="{time!r}"/>\n'.encode()
+        for name, values in fields.items():
+            yield f'<Attribute Name="{name}" AttributeType="Scalar" Center="Node">\n'.encode()
+            yield from _xdmf_item("Float", values)
+            yield b"</Attribute>\n"
+        yield b"</Grid>\n"
+
+
+def _vtu_array(name: str, kind: str, values: NDArray[Any], extra: str = "") -> Iterator[bytes]:
+    content = values.astype(np.dtype(kind.lower()).newbyteorder("<"), copy=False).tobytes()
+    yield f'<DataArray Name="{name}" type="{kind}"{extra} format="binary">'.encode()
+    yield base64.b64encode(len(content).to_bytes(8, "little") + content)
+    yield b"</DataArray>\n"
+
+
+def _xdmf_item(kind: str, values: NDArray[Any]) -> Iterator[bytes]:
+    shape = " ".join(map(str, values.shape))
+    yield f'<DataItem Format="XML" NumberType="{kind}" Precision="8" '.encode()
+    yield f'Dimensions="{shape}">\n'.encode()
+    for start in range(0, len(values), _ROWS_PER_PIECE):
+        # `repr` is the shortest text that reads back to the same number.
+        yield " ".join(map(repr, values[start : start + _ROWS_PER_PIECE].ravel().tolist())).encode()
+        yield b"\n"
+    yield b"</DataItem>\n"

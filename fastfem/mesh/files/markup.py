@@ -1,0 +1,69 @@
+"""What the two XML formats share: the parser, and the choice of cell data that holds tags."""
+
+import re
+from collections.abc import Iterable
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from fastfem.errors import warn
+from fastfem.mesh.files.cells import Block, Integers, tagged_block
+from fastfem.mesh.files.decoding import decode
+
+# In order of preference. These count as tags even when they are stored as real numbers.
+_TAG_NAMES = (
+    r"gmsh:physical",
+    r"material[ _]?ids?|mat_?id",
+    r"\w+:(ref|index)|cellentityids",
+    r"(cell|facet|mesh)?[ _]?(region|(sub)?domain|material|marker|tag|label|attribute)s?(_?ids?)?",
+)
+_BOOKKEEPING = (
+    r"vtk.*|gmsh:.*|.*(ghost|rank|proc|partition|global|original|bulk|level).*"
+    r"|(cell|element)?[ _]?(ids?|index|number|type)"
+)
+
+
+def parse_xml(content: bytes) -> Element:
+    """Return the root of an XML document."""
+    try:
+        return ElementTree.fromstring(decode(content).lstrip())
+    except ElementTree.ParseError as error:
+        raise ValueError(f"its XML is damaged or truncated ({error})") from None
+
+
+def child(element: Element, path: str) -> Element:
+    """Return a child that must be there."""
+    found = element.find(path)
+    if found is None:
+        raise ValueError(f"<{element.tag}> has no {path}")
+    return found
+
+
+def choose_tags(arrays: Iterable[tuple[str, bool]]) -> str | None:
+    """Pick the cell data that marks groups, given each name and whether it holds integers."""
+    holds_integers = dict(arrays)
+    for pattern in _TAG_NAMES:
+        for name, is_integer in holds_integers.items():
+            is_certain = is_integer or pattern != _TAG_NAMES[-1]
+            if is_certain and re.fullmatch(pattern, name.lower()):
+                return name
+    names = [
+        name
+        for name, is_integer in holds_integers.items()
+        if is_integer and not re.fullmatch(_BOOKKEEPING, name.lower())
+    ]
+    if len(names) > 1:
+        warn(
+            f"No regions were read, since any of the cell data {names} could mark them. "
+            "Rename the one that does to 'region'."
+        )
+    return names[0] if len(names) == 1 else None
+
+
+def block_with_tags(
+    cell_type: str, cells: Integers, tags: Integers | None, name: str | None
+) -> Block:
+    """Return a block grouped by the cell data `name`."""
+    block = tagged_block(cell_type, cells, tags)
+    if name == "gmsh:physical":
+        block.groups.pop(0, None)  # Gmsh's mark for no group.
+    return block
