@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fastfem.errors import warn
 from fastfem.mesh.files.cells import CELL_TYPES, Floats
+from fastfem.mesh.files.storage import Storage
 
 XDMF_START = (
     b'<?xml version="1.0"?>\n'
@@ -17,7 +19,8 @@ XDMF_START = (
 )
 XDMF_END = b"</Domain>\n</Xdmf>\n"
 
-_ROWS_PER_PIECE = 2**14
+_MOST_INLINE_VALUES = 100_000
+_LONGEST_XML_TEXT = 10_000_000  # The limit of libxml2, which ParaView reads XDMF with.
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -78,7 +81,11 @@ class Grid:
         yield b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
     def xdmf_grid(
-        self, data: Mapping[str, ArrayLike], time: float | None = None, repeats_mesh: bool = False
+        self,
+        storage: Storage,
+        data: Mapping[str, ArrayLike],
+        time: float | None = None,
+        repeats_mesh: bool = False,
     ) -> Iterator[bytes]:
         """Yield one XDMF grid; if it repeats the mesh, it only points to the first grid's."""
         fields = self.fields(data)
@@ -94,15 +101,15 @@ class Grid:
                 f'TopologyType="{self.shape.xdmf_name}" NumberOfElements="{len(self.cells)}" '
                 f'NodesPerElement="{self.shape.nodes}">\n'
             ).encode()
-            yield from _xdmf_item("Int", self.cells)
+            yield from _xdmf_item("Int", self.cells, storage)
             yield b'</Topology>\n<Geometry GeometryType="XYZ">\n'
-            yield from _xdmf_item("Float", self.points)
+            yield from _xdmf_item("Float", self.points, storage)
             yield b"</Geometry>\n"
         if time is not None:
             yield f'<Time Value="{time!r}"/>\n'.encode()
         for name, values in fields.items():
             yield f'<Attribute Name="{name}" AttributeType="Scalar" Center="Node">\n'.encode()
-            yield from _xdmf_item("Float", values)
+            yield from _xdmf_item("Float", values, storage)
             yield b"</Attribute>\n"
         yield b"</Grid>\n"
 
@@ -114,12 +121,16 @@ def _vtu_array(name: str, kind: str, values: NDArray[Any], extra: str = "") -> I
     yield b"</DataArray>\n"
 
 
-def _xdmf_item(kind: str, values: NDArray[Any]) -> Iterator[bytes]:
-    shape = " ".join(map(str, values.shape))
-    yield f'<DataItem Format="XML" NumberType="{kind}" Precision="8" '.encode()
-    yield f'Dimensions="{shape}">\n'.encode()
-    for start in range(0, len(values), _ROWS_PER_PIECE):
-        # `repr` is the shortest text that reads back to the same number.
-        yield " ".join(map(repr, values[start : start + _ROWS_PER_PIECE].ravel().tolist())).encode()
-        yield b"\n"
-    yield b"</DataItem>\n"
+def _xdmf_item(kind: str, values: NDArray[Any], storage: Storage) -> Iterator[bytes]:
+    address = storage.save(values) if values.size > _MOST_INLINE_VALUES else None
+    # `repr` is the shortest text that reads back to the same number.
+    text = address or " ".join(map(repr, values.ravel().tolist()))
+    if len(text) > _LONGEST_XML_TEXT:
+        warn(
+            "ParaView may refuse an XDMF file with this much inline data. "
+            "Install h5py (pip install 'fastfem[hdf5]'), or write a .vtu file."
+        )
+    yield (
+        f'<DataItem Format="{"HDF" if address else "XML"}" NumberType="{kind}" Precision="8" '
+        f'Dimensions="{" ".join(map(str, values.shape))}">{text}</DataItem>\n'
+    ).encode()

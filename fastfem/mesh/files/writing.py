@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Self
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfem.mesh.files.documents import XDMF_END, XDMF_START, Grid
+from fastfem.mesh.files.storage import Storage
 
 _SERIES_START = b'<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
 # A series ends in an empty processing instruction: the next step is written inside it.
@@ -30,13 +31,13 @@ def write(
 
     With `times`, each array in `data` has a row for each time, and the file must be XDMF.
     """
-    path, grid = _destination(path, is_series=times is not None), Grid(points, cell_type, cells)
+    storage, grid = _destination(path, is_series=times is not None), Grid(points, cell_type, cells)
     if times is not None:
-        _replace(path, _whole_series(grid, data, times))
-    elif path.suffix.lower() == ".vtu":
-        _replace(path, grid.vtu(data))
+        storage.replace(_whole_series(storage, grid, data, times))
+    elif storage.path.suffix.lower() == ".vtu":
+        storage.replace(grid.vtu(data))
     else:
-        _replace(path, chain([XDMF_START], grid.xdmf_grid(data), [XDMF_END]))
+        storage.replace(chain([XDMF_START], grid.xdmf_grid(storage, data), [XDMF_END]))
 
 
 class Series:
@@ -49,15 +50,15 @@ class Series:
     def __init__(
         self, path: str | os.PathLike[str], points: ArrayLike, cell_type: str, cells: ArrayLike
     ) -> None:
-        self._path = _destination(path, is_series=True)
+        self._storage = _destination(path, is_series=True)
         self._grid = Grid(points, cell_type, cells)
         self._last_time = -math.inf
         self._end = 0  # Where the closing tags begin, once there is a step.
 
     def __enter__(self) -> Self:
         if not self._end:
-            mesh = self._grid.xdmf_grid({})
-            _replace(self._path, chain([XDMF_START], mesh, [_SERIES_START, _SERIES_END, b"?>"]))
+            mesh = self._grid.xdmf_grid(self._storage, {})
+            self._storage.replace(chain([XDMF_START], mesh, [_SERIES_START, _SERIES_END, b"?>"]))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -66,19 +67,19 @@ class Series:
     def append(self, time: float, data: Mapping[str, ArrayLike]) -> None:
         """Add the nodal values at a time later than the last."""
         time = _later(time, self._last_time)
-        step = self._grid.xdmf_grid(data, time, repeats_mesh=self._end > 0)
+        step = self._grid.xdmf_grid(self._storage, data, time, repeats_mesh=self._end > 0)
         if self._end:
             self._extend(b"".join(step))
         else:
             # The mesh moves into the first step, or ParaView would show it as a second block.
-            _replace(self._path, chain([XDMF_START, _SERIES_START], step, [_SERIES_END, b"?>"]))
-            self._end = self._path.stat().st_size - len(_SERIES_END + b"?>")
+            self._storage.replace(chain([XDMF_START, _SERIES_START], step, [_SERIES_END, b"?>"]))
+            self._end = self._storage.path.stat().st_size - len(_SERIES_END + b"?>")
         self._last_time = time
 
     def _extend(self, step: bytes) -> None:
         """Add a step in three writes, of which only a few bytes must not be cut short."""
         start, hidden = self._end + len(_SERIES_END), step + _SERIES_END
-        with self._path.open("r+b") as file:
+        with self._storage.path.open("r+b") as file:
             # Make room: blanks after the end of the document, and a new mark.
             file.seek(start + len(b"?>"))
             file.write(b" " * (len(hidden) - len(_MARK)) + _MARK)
@@ -92,7 +93,7 @@ class Series:
         self._end = start + len(step)
 
 
-def _destination(path: str | os.PathLike[str], is_series: bool) -> Path:
+def _destination(path: str | os.PathLike[str], is_series: bool) -> Storage:
     path = Path(path)
     if is_series and path.suffix.lower() == ".vtu":
         raise ValueError(f"A .vtu file cannot hold a time series; write '{path.stem}.xdmf'.")
@@ -100,7 +101,7 @@ def _destination(path: str | os.PathLike[str], is_series: bool) -> Path:
         raise ValueError(f"Cannot write '{path}': the name must end in .vtu, .xdmf or .xmf.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write '{path}': there is no directory '{path.parent}'.")
-    return path.absolute()
+    return Storage(path.absolute())
 
 
 def _later(time: float, last_time: float) -> float:
@@ -109,7 +110,9 @@ def _later(time: float, last_time: float) -> float:
     return float(time)
 
 
-def _whole_series(grid: Grid, data: Mapping[str, ArrayLike], times: ArrayLike) -> Iterator[bytes]:
+def _whole_series(
+    storage: Storage, grid: Grid, data: Mapping[str, ArrayLike], times: ArrayLike
+) -> Iterator[bytes]:
     times, last_time = np.asarray(times, dtype=np.float64), -math.inf
     if times.ndim != 1 or not len(times):
         raise ValueError(f"Times must be a list of numbers, not of shape {times.shape}.")
@@ -121,16 +124,5 @@ def _whole_series(grid: Grid, data: Mapping[str, ArrayLike], times: ArrayLike) -
     for index, time in enumerate(times.tolist()):
         last_time = _later(time, last_time)
         step = {name: values[index] for name, values in histories.items()}
-        yield from grid.xdmf_grid(step, time, repeats_mesh=index > 0)
+        yield from grid.xdmf_grid(storage, step, time, repeats_mesh=index > 0)
     yield b"</Grid>\n" + XDMF_END
-
-
-def _replace(path: Path, pieces: Iterable[bytes]) -> None:
-    path = path.resolve()  # Write through a link, rather than over it.
-    temporary = path.with_name(f".{os.urandom(8).hex()}.part")
-    try:
-        with temporary.open("xb") as file:
-            file.writelines(pieces)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
