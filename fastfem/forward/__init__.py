@@ -1,0 +1,1 @@
+"""Forward problems: the equation, its conditions, and steady and transient solves."""

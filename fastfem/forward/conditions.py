@@ -1,0 +1,75 @@
+"""Boundary conditions, and the mark for a datum that is missing.
+
+Flux means (diffusion grad u) . n with n pointing outward, so a positive flux heats the body.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastfem.checks import brief, one_of, positive_number, whole_number
+from fastfem.space.coefficients import Given
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """Stands for a missing datum, which is then `factor * unknown + offset`.
+
+    `size` asks for that many evenly spaced hat functions: along time if the unknown varies in
+    time, else along its curve. `varies="space"` or `"time"` drops the other dependence.
+    """
+
+    factor: Given = 1
+    offset: Given = 0
+    size: int | None = None
+    varies: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("varies", self.varies, (None, "space", "time"))
+        if self.size is not None:
+            whole_number("size", self.size, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """u = value, imposed at the nodes."""
+
+    value: Given
+
+
+@dataclass(frozen=True, eq=False)
+class Nitsche:
+    """u = value, imposed weakly with the term `penalty * diffusion / h`.
+
+    `h` is the cell's extent normal to the facet. `"auto"` takes a safe penalty for each cell.
+    """
+
+    value: Given
+    penalty: float | str = "auto"
+    symmetric: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.symmetric, bool | np.bool_):
+            raise TypeError(f"symmetric must be True or False, found {brief(self.symmetric)}")
+        if isinstance(self.penalty, str):
+            one_of("penalty", self.penalty, ("auto",))
+        elif self.symmetric or self.penalty != 0:
+            positive_number("penalty", self.penalty)
+
+
+@dataclass(frozen=True, eq=False)
+class Neumann:
+    """The flux into the body is given."""
+
+    flux: Given
+
+
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """The flux into the body is h (ambient - u)."""
+
+    h: Given
+    ambient: Given
+
+
+Condition = Dirichlet | Nitsche | Neumann | Robin

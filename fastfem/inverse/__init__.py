@@ -1,0 +1,1 @@
+"""Inverse problems: measurements, reduction, regularisation and the fit."""

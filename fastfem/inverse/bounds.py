@@ -1,0 +1,121 @@
+"""The minimiser within bounds on the unknown's nodal values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fastfem.checks import Array, brief
+from fastfem.errors import warn
+from fastfem.inverse.control import Control
+from fastfem.inverse.maps import transposed
+from fastfem.inverse.posterior import Posterior
+from fastfem.inverse.standard import StandardForm
+from fastfem.progress import progress
+
+Limits = tuple[Array, Array]
+
+
+def checked_bounds(given: Any, control: Control) -> Limits | None:
+    """Return the lower and the upper limit of each unknown."""
+    if given is None:
+        return None
+    if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
+        raise TypeError(f"bounds must be (lower, upper), with None for none; found {brief(given)}")
+    lower, upper = (
+        control.nodal("bounds", far if limit is None else limit, finite=False)
+        for limit, far in zip(given, (-np.inf, np.inf), strict=True)
+    )
+    if (wrong := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise ValueError(
+            f"bounds are crossed or NaN: the lower bound {lower[wrong][0]:g} must not exceed the "
+            f"upper bound {upper[wrong][0]:g}"
+        )
+    return lower, upper
+
+
+def nearest_feasible(posterior: Posterior, estimate: Array, limits: Limits) -> Array | None:
+    """Return the exact minimiser, or None if too many bounds bind for dense algebra.
+
+    It is the shortest y that meets the bounds, which non-negative least squares finds. Bounds
+    join the working set as they are broken.
+    """
+    from scipy.optimize import nnls
+
+    size, (lower, upper) = len(estimate), limits
+    margins = np.append(lower - estimate, estimate - upper)  # positive where a bound is broken
+    working, q = np.zeros(0, int), estimate
+    normals = np.zeros((posterior.size + posterior.form.free_count, 0))
+    for _ in range(200):
+        broken = np.append(lower - q, q - upper)
+        slack = 1e-7 * max(np.abs(q).max(), 1e-3 * margins.max())
+        if broken[working].max(initial=0) > 1e4 * slack:
+            return None
+        broken[working] = 0
+        if not len(fresh := np.flatnonzero(broken > slack)):
+            return np.clip(q, lower, upper)
+        fresh = fresh[:: 1 + len(fresh) // max(100, len(working))]
+        working = np.append(working, fresh)
+        if len(working) > min(2500, 5e7 / size):
+            return None
+        picks = np.zeros((size, len(fresh)))
+        picks[fresh % size, np.arange(len(fresh))] = np.where(fresh < size, 1, -1)
+        normals = np.hstack([normals, posterior.spread_back(picks)])
+        lengths = np.linalg.norm(normals, axis=0)
+        basis, triangle = scipy.linalg.qr(normals / lengths, mode="economic")
+        distances = margins[working] / lengths
+        unit = distances.max()
+        for _ in range(2):  # the second pass knows the length of y, and so keeps its digits
+            system = np.vstack([triangle, distances / unit])
+            weights, _ = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(working) + 100)
+            gap = 1 - system[-1] @ weights
+            if gap < 1e-14:
+                raise ValueError("no unknown within these bounds balances the flux; widen them")
+            y = triangle @ weights * (unit / gap)
+            unit = np.linalg.norm(y)
+        q = estimate + posterior.spread(basis @ y[:, None])[:, 0]
+    return None
+
+
+def descend(
+    form: StandardForm,
+    readings: Callable[[Array], Array],
+    prior: Array,
+    alpha: float,
+    start: Array,
+    limits: Limits,
+) -> tuple[Array, int]:
+    """Minimise by L-BFGS-B. `readings` gives the misfit's residual for an unknown."""
+    from scipy.optimize import Bounds, minimize
+
+    if form.constraints[1].size:
+        raise ValueError("bounds on a floating body need fewer unknowns; use Unknown(size=)")
+    gram, free = form.penalty.gram, form.penalty.free
+    pull = gram @ free if free.size else free
+    pull = np.linalg.solve(free.T @ pull, pull.T) if form.penalty.name != "matrix" else 0 * free.T
+
+    def objective(q: Array) -> tuple[float, Array]:
+        residual, change = readings(q), q - prior
+        change -= free @ (pull @ change)
+        force = alpha * (gram @ change)
+        return residual @ residual + change @ force, 2 * (force - transposed(form.k) @ residual)
+
+    start = np.clip(start, *limits)
+    first = objective(start)[0] or 1.0
+    scale = np.sqrt(alpha * np.maximum(form.penalty.diagonal, 1e-300) / first)
+    with progress("bounding", None, "iteration") as bar:
+
+        def scaled(x: Array) -> tuple[float, Array]:
+            bar.update()
+            value, gradient = objective(x / scale)
+            return value / first, gradient / (scale * first)
+
+        options = {"maxiter": 3000, "maxcor": 6, "ftol": 1e-12, "gtol": 0}
+        box = Bounds(limits[0] * scale, limits[1] * scale)
+        result = minimize(
+            scaled, start * scale, jac=True, method="L-BFGS-B", bounds=box, options=options
+        )
+    if result.status == 1:
+        warn('the fit within bounds did not converge; try penalty="L2", or Unknown(size=)')
+    return np.clip(result.x / scale, *limits), result.nit

@@ -1,0 +1,115 @@
+"""The unknown made discrete: a basis in space times a basis in time."""
+
+from typing import Any
+
+import numpy as np
+
+from fastfem.checks import Array, frozen, real_array
+from fastfem.forward.data import Datum
+from fastfem.forward.problem import Problem
+from fastfem.inverse.maps import Linear, identity, on_levels
+from fastfem.solvers.arrays import Sparse
+from fastfem.space.coefficients import Coefficient, Given
+from fastfem.space.field import Field
+from fastfem.space.hats import Hats, Line
+from fastfem.space.nesting import hats
+from fastfem.space.supports import Support, Uniform
+
+HISTORY_LIMIT = 1500
+"""A pure history gets a hat at every time up to this many, and beyond that at every few."""
+
+
+class Control:
+    """The unknown's values are listed one time after another. `data` are those that hold it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.data: list[Datum] = problem._unknowns
+        if not self.data:
+            raise ValueError(
+                "the problem has no Unknown, so there is nothing to recover; put Unknown() in place "
+                "of the missing datum, as in Neumann(Unknown())"
+            )
+        first = self.data[0]
+        assert first.unknown is not None
+        size, varies = first.unknown.size, first.unknown.varies
+        self.label = first.name.removeprefix("the ").split(" on ")[0]
+        whole = Support(first.basis, self._facets())
+        times = None if first is problem._initial or varies == "space" else problem.times
+        if varies == "time" and times is None:
+            raise ValueError(f'{first.name} cannot have varies="time": it has no time to vary in')
+        self.support = Uniform(whole) if varies == "time" else whole
+        self.thinned = False
+        if times is None and size is not None:
+            self.support = Hats(whole, size)
+        elif times is not None and size is not None:
+            times = frozen(np.linspace(times[0], times[-1], size))
+        elif times is not None and self.support.size == 1 and len(times) > HISTORY_LIMIT:
+            picks = np.linspace(0, len(times) - 1, HISTORY_LIMIT).round().astype(int)
+            times, self.thinned = frozen(times[picks]), True
+        self.times, self.line = times, None if times is None else Line(times)
+        self.levels = 1 if times is None else len(times)
+        self.size = self.levels * self.support.size
+
+    def _facets(self) -> Array | None:
+        """Join the boundaries of several data, which must be parts of one unknown."""
+        first, nodes = self.data[0], self.data[0].basis.nodes
+        if len(self.data) == 1:
+            return first.facets
+        for index, datum in enumerate(self.data):
+            for other in self.data[:index]:
+                mine, theirs = datum.unknown, other.unknown
+                assert mine is not None and theirs is not None
+                alike = type(datum) is type(other) and datum.facets is not None
+                if alike and mine is not theirs:
+                    sides = (nodes.facet_nodes(d.facets) for d in (datum, other))  # type: ignore[arg-type]
+                    plain = {mine.size, mine.varies, theirs.size, theirs.varies} <= {None, "space"}
+                    alike = plain and mine.varies == theirs.varies and not np.isin(*sides).any()
+                if not alike:
+                    raise ValueError(
+                        f"{other.name} and {datum.name} are both Unknown, but a problem can have "
+                        "only one; for one that spans several boundaries, give each the same "
+                        "Unknown object in the same kind of condition"
+                    )
+        return np.concatenate([datum.facets for datum in self.data])
+
+    def samples(self, datum: Datum, times: Any, rows: Sparse | None = None) -> Linear:
+        """Return the map from the unknown to a datum's samples at some times, or to `rows` of them."""
+
+        def columns(t: float | None) -> Sparse:
+            matrix = datum.columns(self.support, t)
+            return matrix if rows is None else rows @ matrix
+
+        return on_levels(columns, times, datum.columns_use_time, self.in_time(times))
+
+    def in_time(self, times: Any) -> Sparse:
+        """Return the matrix from the unknown's levels to some times."""
+        if times[0] is None:
+            return identity(1)
+        return hats(np.zeros(1) if self.times is None else self.times, np.asarray(times))
+
+    def nodal(self, name: str, given: Given, finite: bool = True) -> Array:
+        """Return the values of a coefficient, or of an array with one entry for each unknown."""
+        if (
+            isinstance(given, Field)
+            and given._support is self.support
+            and given.times is self.times
+        ):
+            return given.values.ravel()
+        if not (callable(given) or isinstance(given, dict)):
+            values = real_array(name, given, finite=finite)
+            if values.ndim == 0 or values.shape in ((self.size,), (self.levels, self.support.size)):
+                return np.broadcast_to(values.ravel(), self.size)
+            if values.shape != (len(self.support.basis.geometry.cells),):
+                raise ValueError(
+                    f"{name} must be a coefficient or have one value for each of the {self.size} "
+                    f"unknowns, found shape {values.shape}"
+                )
+        coefficient = Coefficient(name, given, self.support.basis, timed=self.times is not None)
+        values = coefficient.history(
+            self.support.node_sites(), [None] if self.times is None else self.times
+        )
+        return np.broadcast_to(values[..., 0], (self.levels, self.support.size)).ravel()
+
+    def field(self, values: Array, prefix: str = "") -> Field:
+        """Wrap the unknown's values."""
+        return Field._on(self.support, values, self.times, prefix + self.label)

@@ -1,0 +1,133 @@
+"""Linear maps on blocks of columns, from which SciPy's operator algebra builds the rest.
+
+A vector over space and time lists one time level after another.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from fastfem.checks import Array
+from fastfem.solvers.arrays import Sparse
+from fastfem.solvers.direct import Factors
+from fastfem.solvers.engine import Engine
+from fastfem.solvers.workers import Workers
+
+Linear = Any
+"""A matrix or a `LinearOperator`: anything with `@`, `.shape` and a transpose."""
+
+
+class Map(LinearOperator):  # type: ignore[misc]
+    """A real linear map, given by how it and its transpose act on a block."""
+
+    def __init__(
+        self, shape: tuple[int, int], act: Callable[[Array], Array], back: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(np.float64, shape)
+        self.act, self.back = act, back
+
+    def _matmat(self, x: Array) -> Array:
+        return self.act(x)
+
+    def _adjoint(self) -> "Map":
+        return Map(self.shape[::-1], self.back, self.act)
+
+    _transpose = _adjoint
+
+
+def transposed(linear: Linear) -> Linear:
+    """Return the transpose; for SciPy's composite operators, `.H` is the one that copies nothing."""
+    return linear.H if isinstance(linear, LinearOperator) else linear.T
+
+
+def as_map(matrix: Linear) -> Linear:
+    """Wrap a matrix so that it composes lazily."""
+    if isinstance(matrix, LinearOperator):
+        return matrix
+    return Map(matrix.shape, matrix.__matmul__, matrix.T.__matmul__)
+
+
+class _Kronecker:
+    def __init__(self, time: Linear, space: Linear) -> None:
+        self.time, self.space = time, space
+
+    def __call__(self, x: Array) -> Array:
+        (later, levels), (rows, size), width = self.time.shape, self.space.shape, x.shape[1]
+        if later <= levels:
+            x = self._in_time(x.reshape(levels, -1))
+        x = x.reshape(-1, size, width).swapaxes(0, 1).reshape(size, -1)
+        x = (self.space @ x).reshape(rows, -1, width).swapaxes(0, 1).reshape(-1, rows * width)
+        return (self._in_time(x) if later > levels else x).reshape(-1, width)
+
+    def _in_time(self, x: Array) -> Array:
+        return x if _is_identity(self.time) else self.time @ x
+
+
+def _is_identity(matrix: Linear) -> bool:
+    square = sp.issparse(matrix) and matrix.shape[0] == matrix.shape[1] == matrix.nnz
+    return bool(square and (matrix.diagonal() == 1).all())
+
+
+def kronecker(time: Linear, space: Linear) -> Linear:
+    """Return the map that applies `space` on every level and `time` across the levels."""
+    shape = time.shape[0] * space.shape[0], time.shape[1] * space.shape[1]
+    if sp.issparse(time) and sp.issparse(space) and time.nnz * space.nnz < 1_000_000:
+        return as_map(sp.kron(time, space, format="csr"))
+    return Map(shape, _Kronecker(time, space), _Kronecker(transposed(time), transposed(space)))
+
+
+def on_levels(
+    matrix_at: Callable[[float | None], Sparse],
+    times: Sequence[Any] | Array,
+    changing: bool,
+    mix: Sparse,
+) -> Linear:
+    """Return the map that mixes the levels, and then applies each time's own matrix."""
+    if not changing:
+        return kronecker(mix, matrix_at(times[0]))
+    blocks = [sp.csr_array(matrix_at(t)) for t in times]
+    levels = as_map(sp.block_diag(blocks, format="csr"))
+    return levels if _is_identity(mix) else levels @ kronecker(mix, identity(blocks[0].shape[1]))
+
+
+def identity(size: int) -> Sparse:
+    """Return the sparse identity."""
+    return sp.eye_array(size, format="csr")
+
+
+class _Solve:
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    def __call__(self, x: Array) -> Array:
+        self.engine.expect(x.shape[1])
+        return Workers(self.engine).apply("solve", x, len(x))[0]
+
+
+def inverse(matrix: Sparse, method: str = "auto", nesting: Any = None) -> Map:
+    """Return the inverse of a sparse matrix."""
+    matrix = sp.csr_array(matrix).sorted_indices()
+    engine = Engine(matrix, method, 1e-13, nesting)
+    other = engine if engine.symmetric else Engine(matrix.T.tocsr(), method, 1e-13)
+    return Map(matrix.shape, _Solve(engine), _Solve(other))
+
+
+class _Root:
+    def __init__(self, factors: Factors, size: int, back: bool) -> None:
+        self.factors, self.back, self.column_bytes = factors, back, 24 * size
+
+    def __call__(self, x: Array) -> Array:
+        return Workers(self).apply("block", x, len(x))[0]
+
+    def block(self, x: Array) -> tuple[Array, int]:
+        return self.factors.inverse_root(x, self.back), 0
+
+
+def inverse_root(gram: Sparse) -> Map:
+    """Return T with T T.T the inverse of a positive definite matrix."""
+    factors = Engine(sp.csr_array(gram).sorted_indices(), "direct").current()[0]
+    assert isinstance(factors, Factors)
+    return Map(gram.shape, *(_Root(factors, gram.shape[0], back) for back in (False, True)))

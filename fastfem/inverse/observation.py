@@ -1,0 +1,221 @@
+"""A measurement made discrete. One without sensors has a sensor at every Gauss point."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastfem.checks import Array, brief, real_array, require_memory, seconds
+from fastfem.forward.flux import BoundaryFlux
+from fastfem.forward.problem import Problem
+from fastfem.inverse.maps import Linear, identity, inverse, kronecker
+from fastfem.inverse.measurements import Flux, Gradient, Measurement
+from fastfem.mesh.sites import Sites
+from fastfem.solvers.arrays import Sparse
+from fastfem.space.basis import diagonal
+from fastfem.space.coefficients import Coefficient, Given
+from fastfem.space.field import Field, interpolation
+from fastfem.space.hats import trapezoid_weights
+from fastfem.space.supports import Support
+
+
+class Observation:
+    """Readings are rows ordered by time, then by site, then by component.
+
+    `weights` multiply the rows so that the misfit is a plain sum of squares.
+    """
+
+    def __init__(self, given: Measurement, problem: Problem) -> None:
+        if not isinstance(given, Measurement):
+            raise TypeError(
+                f"a measurement must be a Value, Flux or Gradient, found {brief(given)}"
+            )
+        self.given, self.model, self.name = given, problem._model, repr(given)[1:-1]
+        basis = self.basis = self.model.basis
+        on, inside = getattr(given, "on", None), getattr(given, "inside", None)
+        facets = None if on is None else basis.mesh._boundary(on)
+        if facets is not None and (given.at is None or isinstance(given, Flux)):
+            facets = basis.off_axis(facets)
+            if not len(facets):
+                raise ValueError(f"{self.name} lies on the axis, which has no area; use Value(at=)")
+        self.support = Support(basis, facets)
+        self.region = None if inside is None else basis.mesh._region(inside)
+        self.sensors = given.at is not None
+        self.sites = self._sensor_sites() if self.sensors else self._gauss_sites()
+        self.components = basis.dim if isinstance(given, Gradient) else 1
+        self.times, self.blend = self._times(problem.times)
+        self.shape = (self.blend.shape[0], self.sites.size, self.components)
+        self.size = int(np.prod(self.shape))
+        self.flux = BoundaryFlux(self.model, given.on) if isinstance(given, Flux) else None
+        if isinstance(given, Flux) and given.method == "gradient":
+            self.flux = None
+
+    @property
+    def fills_volume(self) -> bool:
+        """Whether the readings cover cells, as an image does."""
+        return not self.sensors and self.support.facets is None
+
+    @cached_property
+    def freedom(self) -> int:
+        """How many independent numbers the readings hold, if none is missing."""
+        if self.sensors:
+            return self.size
+        nodes = self.support.cells if self.region is None else self.support.cells[self.region]
+        return int(np.count_nonzero(np.bincount(nodes.ravel()))) * self.shape[0] * self.components
+
+    @cached_property
+    def measure(self) -> float:
+        """The expected misfit of readings that hold nothing but the stated noise."""
+        return float(np.sum(self._spans) * np.sum(self._volumes) * self.components)
+
+    @property
+    def _spans(self) -> Array:
+        whole = self.sensors or self.times is None
+        return np.ones(self.shape[0]) if whole else trapezoid_weights(self.times)  # type: ignore[arg-type]
+
+    @property
+    def _volumes(self) -> Array:
+        return np.ones(self.sites.size) if self.sensors else self.sites.weights.ravel()
+
+    @cached_property
+    def weights(self) -> Array:
+        """The factor of each row in the misfit, in a shape that broadcasts to `shape`."""
+        roots = np.sqrt(self._volumes)[None, :, None]
+        if not self.sensors:
+            roots = roots * np.sqrt(self._spans)[:, None, None]
+        return roots if self.given.noise is None else np.asarray(roots / self._noise())
+
+    def readings(self, data: Given) -> Array:
+        """Return the weighted rows of some data, with NaN where a reading is missing."""
+        require_memory(f"the readings of {self.name}", 50 * self.size, "use a coarser mesh")
+        name = f"the data of {self.name}"
+        if not self.sensors:
+            if (
+                np.ndim(data)
+                and not isinstance(data, tuple)
+                and len(data) != len(self.basis.geometry.cells)
+            ):
+                raise ValueError(f"{name} is an array of readings, so give their positions as at=")
+            values = self._sampled(
+                name, data, "vector" if isinstance(self.given, Gradient) else "scalar"
+            )
+        else:
+            if callable(data) or isinstance(data, dict):
+                raise TypeError(f"with at=, {name} must be an array of readings; or leave out at=")
+            values = self._shaped(name, real_array(name, data, finite=False))
+            if np.isinf(values).any():
+                raise ValueError(f"{name} holds infinity; mark a missing reading with NaN")
+        return np.asarray(values * self.weights).ravel()
+
+    def presented(self, rows: Array) -> Any:
+        """Undo the weights, and return an array like the data, or else fields."""
+        values = rows.reshape(self.shape) / self.weights
+        if self.sensors:
+            return values.reshape(self._public_shape)
+        tests = self.support.values(self.sites).T @ diagonal(self.sites.weights)
+        gram = tests @ self.support.values(self.sites)
+        projection = inverse(gram + diagonal(np.where(gram.diagonal() == 0, gram.max(), 0)))
+        fields = tuple(
+            Field._on(self.support, (projection @ (tests @ part)).T, self.times, "prediction")
+            for part in values.T
+        )
+        return fields if isinstance(self.given, Gradient) else fields[0]
+
+    def taps(self) -> list[tuple[Callable[[float | None], Sparse], bool]]:
+        """For u and each time derivative that matters: its matrix at a time, and if that changes."""
+        if (flux := self.flux) is not None:
+            orders = range(len(self.model.masses) + 1)
+            return [(lambda t, k=k: flux.of_state(k, t), self.model.uses_time) for k in orders]  # type: ignore[misc]
+        basis, sites, volume = self.basis, self.sites, self.model.volume
+        if isinstance(self.given, Flux):
+            changing = volume.diffusion.uses_time
+            return [(lambda t: basis.derivative(sites, volume.conormal(sites, t)), changing)]
+        if isinstance(self.given, Gradient):
+            order = np.arange(sites.size * basis.dim).reshape(basis.dim, -1).T.ravel()
+            matrix = sp.vstack(list(basis.partials(sites)), format="csr")[order]
+        else:
+            matrix = basis.values(sites)
+        return [(lambda _: matrix, False)]
+
+    def finish(self) -> Linear:
+        """Return the map from the taps at the problem's times to the unweighted rows."""
+        if self.flux is None:
+            rows = identity(self.sites.size * self.components)
+            return None if self.given.times is None else kronecker(self.blend, rows)
+        support = self.flux.support
+        pointwise = kronecker(identity(1), support.values(self.sites)) @ inverse(support.mass)
+        return kronecker(self.blend, pointwise)
+
+    def _sensor_sites(self) -> Sites:
+        points, dim = real_array(f"at= of {self.name}", self.given.at), self.basis.dim
+        if points.ndim < 2 and (dim == 1 or points.size == dim):
+            points = points.reshape(-1, dim)
+        if points.ndim != 2 or points.shape[1] != dim or not len(points):
+            raise ValueError(f"at= of {self.name} must have shape (m, {dim}), found {points.shape}")
+        if self.region is not None:
+            raise ValueError("give either at= or inside=, not both")
+        return self.support.locate("sensor", points)
+
+    def _gauss_sites(self) -> Sites:
+        if self.support.facets is None:
+            return self.basis.in_cells(2 * self.basis.order + self.basis.radial, self.region)
+        return self.basis.on_facets(self.support.facets)
+
+    def _times(self, levels: Array | None) -> tuple[Array | None, Sparse]:
+        if self.given.times is None:
+            return levels, identity(1 if levels is None else len(levels))
+        if levels is None:
+            raise ValueError(f"{self.name} has times, but the problem is steady; give it times=")
+        name = f"the times of {self.name}"
+        times = np.array(seconds(name, self.given.times), ndmin=1)
+        if times.ndim != 1 or not len(times):
+            raise ValueError(f"{name} must be a 1-D array, found shape {times.shape}")
+        if not self.sensors and (np.diff(times) <= 0).any():
+            raise ValueError(f"{name} must be strictly increasing")
+        try:
+            return times, interpolation(levels, times, "t")
+        except ValueError as error:
+            cure = "drop those readings, or extend the problem's times"
+            raise ValueError(f"{name} do not fit the problem: {error}; {cure}") from None
+
+    @property
+    def _public_shape(self) -> tuple[int, ...]:
+        return self.shape[self.times is None : 2 + isinstance(self.given, Gradient)]
+
+    def _shaped(self, name: str, values: Array) -> Array:
+        """Accept the public shape, with or without its axes of length one."""
+        wanted = self._public_shape
+        lengths = [length for length in wanted if length != 1]
+        if values.ndim <= len(wanted) + 1 and [n for n in values.shape if n != 1] == lengths:
+            return values.reshape(self.shape)
+        axes = ["times", "sensors", "components"][self.times is None :][: len(wanted)]
+        cure = "; transpose it" if values.shape[::-1] == wanted else ""
+        raise ValueError(
+            f"{name} must have shape {wanted}, which is ({', '.join(axes)}), found {values.shape}{cure}"
+        )
+
+    def _sampled(self, name: str, given: Given, kind: Any, bound: Any = None) -> Array:
+        coefficient = Coefficient(name, given, self.basis, kind, bound, self.times is not None)
+        values = coefficient.history(self.sites, [None] if self.times is None else self.times)
+        values = np.broadcast_to(values, values.shape[:-2] + self.sites.shape)
+        return values.reshape(self.shape[0], -1, self.sites.size).swapaxes(1, 2)
+
+    def _noise(self) -> Array:
+        name, given = f"the noise of {self.name}", self.given.noise
+        if not self.sensors and not np.isscalar(given):
+            return self._sampled(name, given, "scalar", "positive")
+        noise = real_array(name, given, finite=False)
+        if noise.shape == (self.shape[1],):
+            noise = noise[None, :, None]
+        elif noise.ndim:
+            noise = self._shaped(name, noise)
+        if noise.ndim and np.isnan(noise).any() and not np.isnan(noise).all():
+            missing = np.isnan(self._shaped(name, real_array(name, self.given.data, finite=False)))
+            noise = np.where(missing & np.isnan(noise), np.nanmax(noise), noise)
+        if not ((noise > 0) & (noise < np.inf)).all():
+            raise ValueError(
+                f"{name} must be positive and finite, found {noise.min():g}; leave it out if unknown"
+            )
+        return noise

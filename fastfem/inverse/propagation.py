@@ -1,0 +1,117 @@
+"""The PDE solve at the heart of every inverse problem, from loads to states.
+
+Only the `driven` rows of a load can be non-zero, and only the `watched` rows of a state are
+kept. `known` says how much of the problem's own load each column carries as well. In time,
+the first load gives the initial state and each later one drives a step.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastfem.checks import Array
+from fastfem.forward.problem import Problem
+from fastfem.forward.steady import Equilibrium, known_load
+from fastfem.forward.stepping import Stepper
+from fastfem.forward.system import System
+
+Rows = Array | slice
+
+
+class Steady:
+    """One solve."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self.equilibrium = Equilibrium(problem._model, tol)
+        self.system: System = self.equilibrium.system
+        self.load = known_load(problem._model)
+        self.size, self.steps, self.schedule = len(self.load), 1, None
+        self.floating, self.balances = self.equilibrium.floating, self.equilibrium.balances
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "equilibrium"}
+
+    @property
+    def column_bytes(self) -> int:
+        """The work space of one column."""
+        return self.system.engine.column_bytes
+
+    def expect(self, columns: int) -> None:
+        """Announce more columns."""
+        self.system.engine.expect(columns)
+
+    def forward(self, loads: Array, known: Array, driven: Rows, watched: Rows) -> Array:
+        """Map (1, driven, k) loads to (1, watched, k) states."""
+        b = np.zeros((self.size, loads.shape[2]))
+        b[driven] = loads[0]
+        for column in np.flatnonzero(known):
+            b[:, column] += known[column] * self.load
+        return self.system.solve(b)[watched][None]
+
+    def adjoint(self, seeds: Array, driven: Rows, watched: Rows) -> Array:
+        """Apply the transpose of `forward`."""
+        b = np.zeros((self.size, seeds.shape[2]))
+        b[watched] = seeds[0]
+        return self.system.solve(b, transposed=True)[driven][None]
+
+
+class Transient:
+    """One sweep through the time steps."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self.stepper = stepper = Stepper(problem, tol / 10)
+        self.schedule, self.size = stepper.schedule, stepper.size
+        self.steps = len(self.schedule) + 1
+        self.floating = self.balances = sp.csc_array((self.size, 0))
+        self.column_bytes = 100 * self.size
+        stepper.systems.sweeps = 20
+        self._output = np.full(self.steps, -1)
+        self._output[self.schedule.outputs] = np.arange(len(self.schedule.outputs))
+
+    def expect(self, columns: int) -> None:
+        """Do nothing: a sweep announces its own steps."""
+
+    def forward(self, loads: Array, known: Array, driven: Rows, watched: Rows) -> Array:
+        """Map (steps + 1, driven, k) loads to (times, watched, k) states."""
+        stepper, width = self.stepper, loads.shape[2]
+
+        def supply(steps: slice) -> Array:
+            full = np.zeros((steps.stop - steps.start, self.size, width))
+            full[:, driven] = loads[1:][steps]
+            for column in np.flatnonzero(known):
+                full[..., column] += known[column] * stepper.known_loads(steps)
+            return full
+
+        u, v = np.zeros((2, self.size, width))
+        u[driven] = loads[0]
+        if known.any():
+            start, rate = stepper.known_start()
+            u, v = u + np.outer(start, known), np.outer(rate, known)
+        u = stepper.projection.solve(u) if u.any() else u
+        states = np.empty((len(self.schedule.outputs), *u[watched].shape))
+        states[0] = u[watched]
+        for steps, run in stepper.march(u, v, supply):
+            places = self._output[1:][steps]
+            states[places[places >= 0]] = run[:, watched][places >= 0]
+        return states
+
+    def adjoint(self, seeds: Array, driven: Rows, watched: Rows) -> Array:
+        """Apply the transpose of `forward`."""
+        width = seeds.shape[2]
+
+        def supply(steps: slice) -> Array:
+            places = self._output[1:][steps]
+            full = np.zeros((len(places), self.size, width))
+            full[:, watched] = seeds[places]
+            full[places < 0] = 0
+            return full
+
+        loads = np.empty((self.steps, len(np.empty(self.size)[driven]), width))
+        for steps, run in self.stepper.march_back(supply, width):
+            if steps.stop:
+                loads[1:][steps] = run[:, driven]
+        start = run[0].copy()
+        start[watched] += seeds[0]
+        loads[0] = self.stepper.projection.solve(start, transposed=True)[driven]
+        return loads

@@ -1,0 +1,243 @@
+"""The one operator behind every inverse problem: readings = K unknown + offset."""
+
+import operator
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastfem.checks import Array
+from fastfem.forward.flux import BoundaryFlux
+from fastfem.forward.problem import Problem
+from fastfem.forward.solve import solution
+from fastfem.forward.steady import require_balance
+from fastfem.inverse.control import Control
+from fastfem.inverse.maps import Linear, Map, identity, kronecker, on_levels, transposed
+from fastfem.inverse.observation import Observation
+from fastfem.inverse.propagation import Rows, Steady, Transient
+from fastfem.solvers.arrays import Sparse
+from fastfem.solvers.workers import Workers
+from fastfem.space.field import Field
+
+
+class Pipeline:
+    """K and its exact transpose on one block of columns: all that a worker needs.
+
+    `readouts` hold, for each measurement, the maps from the watched states and from the unknown
+    to its rows, the rows that the known data give directly, and their weights.
+    """
+
+    def __init__(
+        self,
+        drive: Linear,
+        pde: Steady | Transient,
+        rows: tuple[Rows, Rows],
+        readouts: list[tuple[Linear, Linear, Array | None, Array, tuple[int, ...]]],
+    ) -> None:
+        self.drive, self.pde, self.rows, self.readouts = drive, pde, rows, readouts
+        self.ends = np.cumsum([readout[0].shape[0] for readout in readouts])
+        self.levels = 1 if pde.schedule is None else len(pde.schedule.times)
+        self.column_bytes = pde.column_bytes + 24 * (drive.shape[0] + int(self.ends[-1]))
+
+    def forward(self, x: Array) -> tuple[Array, int]:
+        """Apply [K, offset]: the last row of `x` multiplies the offset."""
+        return self.read(self.states(x, self.rows[1]), x), 0
+
+    def states(self, x: Array, watched: Rows) -> Array:
+        """Solve the PDE for each column of `x`."""
+        loads = (self.drive @ x[:-1]).reshape(self.pde.steps, -1, x.shape[1])
+        return self.pde.forward(loads, x[-1], self.rows[0], watched)
+
+    def read(self, states: Array, x: Array) -> Array:
+        """Return the weighted rows of watched states."""
+        out = np.empty((self.ends[-1], x.shape[1]))
+        for part, readout in zip(np.split(out, self.ends[:-1]), self.readouts, strict=True):
+            of_states, of_unknown, known, weights, shape = readout
+            rows = of_states @ states.reshape(-1, x.shape[1])
+            if of_unknown is not None:
+                rows += of_unknown @ x[:-1]
+            if known is not None:
+                rows += known * x[-1]
+            np.multiply(rows.reshape(*shape, -1), weights[..., None], part.reshape(*shape, -1))
+        return out
+
+    def adjoint(self, y: Array) -> tuple[Array, int]:
+        """Apply the transpose of K."""
+        seeds, direct, width = [], [], y.shape[1]
+        for part, readout in zip(np.split(y, self.ends[:-1]), self.readouts, strict=True):
+            of_states, of_unknown, _, weights, shape = readout
+            rows = (part.reshape(*shape, -1) * weights[..., None]).reshape(-1, width)
+            seeds.append(transposed(of_states) @ rows)
+            if of_unknown is not None:
+                direct.append(transposed(of_unknown) @ rows)
+        loads = self.pde.adjoint(_total(seeds).reshape(self.levels, -1, width), *self.rows)
+        return _total([transposed(self.drive) @ loads.reshape(-1, width), *direct]), 0
+
+
+class Response:
+    """Builds the pipeline, spreads columns over workers, and counts the PDE solves."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        control: Control,
+        observations: list[Observation],
+        tol: float,
+        executor: Any,
+    ) -> None:
+        self.problem, self.model, self.control = problem, problem._model, control
+        self.pde = Steady(problem, tol) if problem.times is None else Transient(problem, tol)
+        self.times: Any = [None] if problem.times is None else problem.times
+        driven, drive = self._drive()
+        taps = [observation.taps() for observation in observations]
+        watched = self._watched(taps)
+        readouts = [self._readout(*pair, watched) for pair in zip(observations, taps, strict=True)]
+        self.pipeline = Pipeline(drive, self.pde, (driven, watched), readouts)
+        self.shape = int(self.pipeline.ends[-1]), control.size
+        self.workers = Workers(self.pipeline, executor)
+        self.solves = 0
+        self.model.stiffness.forget()
+
+    def affine(self, x: Array) -> Array:
+        """Apply [K, offset] to columns that have one extra row."""
+        return self._spread("forward", x, self.shape[0])
+
+    def forward(self, x: Array) -> Array:
+        """Apply K."""
+        return self.affine(np.vstack([x, np.zeros(x.shape[1])]))
+
+    def adjoint(self, y: Array) -> Array:
+        """Apply the transpose of K."""
+        return self._spread("adjoint", y, self.shape[1])
+
+    def as_map(self) -> Map:
+        """Return K."""
+        return Map(self.shape, self.forward, self.adjoint)
+
+    def _spread(self, method: str, columns: Array, rows: int) -> Array:
+        self.solves += columns.shape[1]
+        self.pde.expect(columns.shape[1])
+        return self.workers.apply(method, columns, rows)[0]
+
+    def levels(self) -> Array:
+        """Return the readings of raising each floating piece by one."""
+        floating = self.pde.floating.tocsr()[self.pipeline.rows[1]].toarray()
+        if not floating.shape[1]:
+            return np.zeros((self.shape[0], 0))
+        zero = np.zeros((self.shape[1] + 1, floating.shape[1]))
+        rough = floating * np.cos(np.arange(len(floating)))[:, None]
+        columns, scale = (self.pipeline.read(states, zero) for states in (floating, rough))
+        # Fluxes and gradients see a level only through rounding.
+        return np.asarray(columns * (np.abs(columns) > 1e-9 * np.abs(scale).max(axis=0)))
+
+    def constraints(self) -> tuple[Array, Array]:
+        """Return (C, c) such that C.T unknown = c balances every floating piece."""
+        if not isinstance(self.pde, Steady) or not self.pde.balances.shape[1]:
+            return np.zeros((self.shape[1], 0)), np.zeros(0)
+        balances, load = self.pde.balances, self.pde.load
+        rows = transposed(self.pipeline.drive) @ balances.tocsr()[self.pipeline.rows[0]].toarray()
+        reached = rows.any(axis=0)
+        require_balance(balances[:, np.flatnonzero(~reached)], load)
+        return rows[:, reached], -(balances.T @ load)[reached]
+
+    def solution(self, estimate: Array, levels: Array) -> Field:
+        """Solve the forward problem for the unknown's values and the floating pieces' levels."""
+        states = self.pipeline.states(np.append(estimate, 1)[:, None], slice(None))[..., 0]
+        if isinstance(self.pde, Steady) and len(levels):
+            seen = self.levels().any(axis=0)
+            means = self.pde.equilibrium.means(states[0])
+            states = states + self.pde.floating @ np.where(seen, levels, -means)
+        share = partial(self._flux_share, estimate)
+        return solution(self.model, self.pde.schedule, states, unknown_share=share)
+
+    def _flux_share(self, estimate: Array, flux: BoundaryFlux) -> Array:
+        direct = self._direct(flux)
+        return np.zeros(len(self.times)) if direct is None else np.asarray(direct @ estimate)
+
+    def _drive(self) -> tuple[Rows, Linear]:
+        """Return the driven rows, and the map from the unknown to their loads."""
+        model, control, schedule = self.model, self.control, self.pde.schedule
+        driven: Rows = slice(None) if control.support.facets is None else self._beside(control)
+        if schedule is None:
+            return driven, _total(
+                control.samples(datum, [None], model.lift(datum, None).tocsr()[driven])
+                for datum in control.data
+            )
+        steps, thetas = len(schedule), schedule.thetas
+        moments = np.append(schedule.levels[0], schedule.centres)
+        parts = []
+        for datum in control.data:
+            if datum is self.problem._initial:
+                first = sp.eye_array(steps + 1, 1, format="csr")
+                lift = model.lift(datum, None)
+                parts.append(kronecker(first, lift @ datum.columns(control.support, moments[0])))
+                continue
+            # Only a fixed value has a say in the initial state.
+            diagonals = [np.append(float(datum.imposed), thetas), 1 - thetas]
+            blend = sp.diags_array(diagonals, offsets=[0, -1], format="csr")
+
+            def lift_at(t: float | None, datum: Any = datum) -> Sparse:
+                return model.lift(datum, t).tocsr()[driven]
+
+            if datum.lift_uses_time:
+                lifts = on_levels(lift_at, moments, True, blend)
+                parts.append(lifts @ control.samples(datum, schedule.levels))
+            elif datum.columns_use_time:
+                lift = lift_at(moments[0])
+                mix = kronecker(blend, identity(lift.shape[0]))
+                parts.append(mix @ control.samples(datum, schedule.levels, lift))
+            else:
+                columns = lift_at(moments[0]) @ datum.columns(control.support, moments[0])
+                parts.append(kronecker(blend @ control.in_time(schedule.levels), columns))
+        return driven, _total(parts)
+
+    def _beside(self, control: Control) -> Array:
+        """Return the nodes of the cells along the unknown's boundary."""
+        basis, facets = self.model.basis, control.support.facets
+        assert facets is not None
+        return np.unique(basis.nodes.cells[facets // basis.geometry.faces])
+
+    def _watched(self, taps: list[Any]) -> Rows:
+        seen = np.zeros(self.pde.size, bool)
+        for matrix_at, changing in (tap for own in taps for tap in own):
+            for t in self.times if changing else self.times[:1]:
+                seen[matrix_at(t).indices] = True
+        return slice(None) if seen.all() else np.flatnonzero(seen)
+
+    def _readout(self, observation: Observation, taps: list[Any], watched: Rows) -> Any:
+        schedule, flux = self.pde.schedule, observation.flux
+        of_states = _total(
+            on_levels(
+                lambda t, at=matrix_at: at(t)[:, watched],  # type: ignore[misc]
+                self.times,
+                changing,
+                identity(1) if schedule is None else schedule.derivative(order),
+            )
+            for order, (matrix_at, changing) in enumerate(taps)
+        )
+        of_unknown, known, finish = None, None, observation.finish()
+        if finish is not None:
+            of_states = finish @ of_states
+        if flux is not None:
+            known = finish @ flux.of_known(self.times).reshape(-1, 1)
+            if (direct := self._direct(flux)) is not None:
+                of_unknown = finish @ direct
+        return of_states, of_unknown, known, observation.weights, observation.shape
+
+    def _direct(self, flux: BoundaryFlux) -> Linear:
+        """Return the map from the unknown straight to a flux, not by way of u."""
+        times, control = self.times, self.control
+        parts = [
+            on_levels(
+                partial(flux.of_datum, datum), times, datum.lift_uses_time, identity(len(times))
+            )
+            @ control.samples(datum, times)
+            for datum in control.data
+            if not datum.imposed and datum is not self.problem._initial
+        ]
+        return _total(parts) if parts else None
+
+
+def _total(parts: Any) -> Any:
+    return reduce(operator.add, parts)

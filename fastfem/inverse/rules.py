@@ -1,0 +1,130 @@
+"""Rules that choose alpha from a spectrum, each searched over its whole range on a log scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfem.checks import Array
+from fastfem.inverse.spectrum import Spectrum
+
+Score = Callable[[Spectrum, Array], Array]
+
+
+class Choice(NamedTuple):
+    """Alpha, the noise variance that goes with it, and any reason to doubt them."""
+
+    alpha: float
+    variance: float
+    doubt: str | None = None
+
+
+def _log_determinant(spectrum: Spectrum, alphas: Array) -> Array:
+    sizes, multiplicities = spectrum.density
+    return np.asarray(np.log1p(sizes**2 / alphas[:, None]) @ multiplicities)
+
+
+def _objective(spectrum: Spectrum, alphas: Array) -> Array:
+    """Return the least value of misfit + alpha * penalty."""
+    return np.asarray(spectrum.left_over(alphas) @ spectrum.coefficients**2 + spectrum.rest)
+
+
+def _free_evidence(spectrum: Spectrum, alphas: Array) -> Array:
+    """Minus twice the log marginal likelihood, at the likeliest noise."""
+    fit = spectrum.count * np.log(_objective(spectrum, alphas))
+    return np.asarray(fit + _log_determinant(spectrum, alphas))
+
+
+def _evidence(spectrum: Spectrum, alphas: Array) -> Array:
+    if spectrum.variance is None:
+        return _free_evidence(spectrum, alphas)
+    fit = _objective(spectrum, alphas) / spectrum.variance
+    return np.asarray(fit + _log_determinant(spectrum, alphas))
+
+
+def _discrepancy(spectrum: Spectrum, alphas: Array) -> Array:
+    assert spectrum.variance is not None
+    return np.asarray(np.log(spectrum.misfit(alphas) / (spectrum.count * spectrum.variance)) ** 2)
+
+
+def _gcv(spectrum: Spectrum, alphas: Array) -> Array:
+    unexplained = np.maximum(spectrum.count - spectrum.resolved(alphas), 1e-9)
+    return np.asarray(spectrum.misfit(alphas) / unexplained**2)
+
+
+def _lcurve(spectrum: Spectrum, alphas: Array) -> Array:
+    """Minus the curvature of log penalty against log misfit."""
+    misfit, penalty = spectrum.misfit(alphas), alphas * spectrum.penalty(alphas)
+    left = spectrum.left_over(alphas)
+    slope = 2 * left**2 * (1 - left) @ spectrum.coefficients**2  # of the misfit, in log alpha
+    bend = misfit * penalty / slope - misfit - penalty
+    return np.asarray(-misfit * penalty * bend / (misfit**2 + penalty**2) ** 1.5)
+
+
+def _quasi_optimality(spectrum: Spectrum, alphas: Array) -> Array:
+    """|alpha dz/dalpha|^2, which falls to zero for no good reason beyond the spectrum."""
+    left, sigmas = spectrum.left_over(alphas), spectrum.sigmas
+    change = (left * (1 - left)) ** 2 @ (spectrum.coefficients / sigmas) ** 2
+    return np.where((alphas >= sigmas[-1] ** 2) & (alphas <= sigmas[0] ** 2), change, np.inf)
+
+
+RULES: dict[str, Score] = {
+    "discrepancy": _discrepancy,
+    "gcv": _gcv,
+    "lcurve": _lcurve,
+    "quasi-optimality": _quasi_optimality,
+    "evidence": _evidence,
+}
+
+
+def candidates(spectrum: Spectrum) -> Array:
+    """Return alphas from well below the smallest mode to well above the largest."""
+    low, high = 2 * np.log10(spectrum.sigmas[[-1, 0]]) + (-3, 3)
+    return np.logspace(low, high, int(8 * (high - low)) + 1)
+
+
+def _search(score: Score, spectrum: Spectrum) -> tuple[float, str | None]:
+    """Return the global minimiser, and the edge of the range at which it lies, if any."""
+    alphas = candidates(spectrum)
+    edge = None
+    for zoom in range(5):
+        with np.errstate(all="ignore"):
+            scores = np.nan_to_num(score(spectrum, alphas), nan=np.inf, posinf=np.inf)
+        best, valid = int(scores.argmin()), np.flatnonzero(scores < np.inf)
+        if not zoom and (not len(valid) or best in valid[[0, -1]]):
+            return float(alphas[best]), "lower" if len(valid) and best == valid[0] else "upper"
+        alphas = np.geomspace(alphas[max(best - 1, 0)], alphas[min(best + 1, len(alphas) - 1)], 21)
+    return float(alphas[10]), edge
+
+
+def likeliest_variance(spectrum: Spectrum, alpha: float) -> float:
+    """Estimate the noise variance from the residual."""
+    alphas = np.array(alpha)
+    unexplained = max(spectrum.count - float(spectrum.resolved(alphas)), 1e-3)
+    return float(spectrum.misfit(alphas)) / unexplained
+
+
+def choose(rule: str | float, spectrum: Spectrum) -> Choice:
+    """Apply a rule; a number is its own choice."""
+    doubt = None
+    if not isinstance(rule, str):
+        alpha = rule
+    elif not len(spectrum.sigmas):
+        alpha = 1.0
+    elif not spectrum.coefficients.any():
+        alpha = float(candidates(spectrum)[-1])
+    elif rule == "auto":
+        return _automatic(spectrum)
+    else:
+        alpha, edge = _search(RULES[rule], spectrum)
+        if edge:
+            doubt = (
+                f'alpha="{rule}" ended at the {edge} edge of its range ({alpha:.3g}), so it found '
+                'no optimum and the fit may be poor; try alpha="auto"'
+            )
+    return Choice(alpha, spectrum.variance or likeliest_variance(spectrum, alpha), doubt)
+
+
+def _automatic(spectrum: Spectrum) -> Choice:
+    alpha, edge = _search(_free_evidence, spectrum)
+    return Choice(alpha, likeliest_variance(spectrum, alpha))

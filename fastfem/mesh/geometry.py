@@ -1,0 +1,152 @@
+"""Points and cells without names: their facets, shared nodes and order in space.
+
+A facet is known by `cell * faces_per_cell + face`, so it always has a side to look from.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from fastfem.checks import INDEX_LIMIT, Array, frozen, require_memory
+from fastfem.mesh.elements import Element, lagrange
+from fastfem_kernels import search, topology
+from fastfem_kernels.assembly import interpolation_kernel
+
+
+class Geometry:
+    """Checked points and cells, whose maps from the reference cell use `element`.
+
+    `parent` is the geometry that this one refines and `axes` are a tensor grid's coordinates;
+    multigrid uses both.
+    """
+
+    def __init__(
+        self,
+        element: Element,
+        points: Array,
+        cells: Array,
+        parent: "Geometry | None" = None,
+        axes: tuple[Array, ...] = (),
+    ) -> None:
+        self.element, self.parent, self.axes = element, parent, axes
+        self.points = frozen(points)
+        self.cells = frozen(cells.astype(np.int32, copy=False))
+        self.dim: int = points.shape[1]
+        self.faces = len(element.shape.faces)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lowest and the highest coordinates, as two rows."""
+        return np.array([[column.min(), column.max()] for column in self.points.T]).T.copy()
+
+    @cached_property
+    def rounding(self) -> float:
+        """The distance below which two places count as the same."""
+        return float(1e-13 * np.abs(self.bounds).max())
+
+    @cached_property
+    def z_order(self) -> Array:
+        """The cells along a space-filling curve."""
+        anchors = self.points[self.cells[:, 0]]
+        index_bits = len(anchors).bit_length()
+        bits = min((62 - index_bits) // self.dim, 48)
+        scale = (2**bits - 1) / (np.ptp(self.bounds, axis=0).max() or 1.0)
+        keys = np.empty(len(anchors), np.int64)
+        search.z_order_keys(anchors, self.bounds[0], scale, bits, keys)
+        # Sorting keys that carry their index is several times faster than argsort.
+        packed = np.sort(keys << index_bits | np.arange(len(keys)))
+        return frozen((packed & (1 << index_bits) - 1).astype(np.int32))
+
+    @cached_property
+    def order(self) -> Array:
+        """The cells in an order that keeps neighbours together: their own, if it does."""
+        count = len(self.cells)
+        if count > 1000:
+            sample = np.arange(0, count - 1, count // 499)
+            corners = self.points[self.cells[sample]]
+            jumps = np.abs(self.points[self.cells[sample + 1, 0]] - corners[:, 0]).max(axis=1)
+            if np.mean(jumps > 4 * np.ptp(corners, axis=1).max(axis=1)) > 0.3:
+                return self.z_order
+        return frozen(np.arange(count, dtype=np.int32))
+
+    @cached_property
+    def facet_numbers(self) -> Array:
+        """For each facet, a number that it shares with the facet on its other side."""
+        return number_entities(self.cells, np.array(self.element.shape.faces))[0].ravel()
+
+    def is_outer(self, facets: Array) -> Array:
+        """Say which facets have a cell on one side only."""
+        return np.isin(facets, self.outer)
+
+    @cached_property
+    def outer(self) -> Array:
+        """The facets of the outer boundary."""
+        return np.flatnonzero((np.bincount(self.facet_numbers) == 1)[self.facet_numbers])
+
+    def facet_nodes(self, facets: Array) -> Array:
+        """Return the points of some facets, as (facets, nodes)."""
+        cells, faces = np.divmod(facets, self.faces)
+        return np.asarray(self.cells[cells[:, None], self.element.face_nodes[faces]])
+
+    @cached_property
+    def straight(self) -> "Geometry":
+        """The same cells on their corners alone, without unused points."""
+        corners = self.cells[:, : self.element.linear.size]
+        if self.axes or (self.parent is not None and self.element.order == 1):
+            return self
+        used = np.zeros(len(self.points), bool)
+        used[corners] = True
+        if used.all():
+            return self
+        numbers = np.cumsum(used, dtype=np.int32) - 1
+        return Geometry(self.element.linear, self.points[used], numbers[corners], self.parent)
+
+    @cached_property
+    def quadratic(self) -> "Geometry":
+        """The same cells with a node on every edge and quadrilateral, numbered as they are met."""
+        shape = self.element.shape
+        element = lagrange(shape, 2)
+        require_size(element, len(self.cells))
+        columns, count = [self.cells[:, : len(shape.corners)]], len(self.points)
+        for size in sorted({len(group) for group in shape.midpoints}):
+            groups = np.array([group for group in shape.midpoints if len(group) == size])
+            numbers, added = number_entities(self.cells, groups)
+            columns.append(numbers + count)
+            count += added
+        cells = np.hstack(columns, dtype=np.int32)
+        count = topology.renumber(cells, self.order, np.full(count, -1, np.int32))
+        points = np.empty((count, self.dim))
+        for start in range(0, len(cells), 1 << 16):
+            batch = np.arange(start, min(start + (1 << 16), len(cells)))
+            mapped = self.interpolate(self.points, batch, self.element.values(element.nodes[None]))
+            for axis in range(self.dim):
+                points[:, axis][cells[batch]] = mapped[axis]
+        return Geometry(element, points, cells)
+
+    def interpolate(self, values: Array, cells: Array, table: Array) -> Array:
+        """Combine (points, k) nodal values by a (cells or 1, q, nodes) table: (k, cells, q)."""
+        out = np.empty((values.shape[1], len(cells), table.shape[1]))
+        values, batch = frozen(values.view()), frozen(cells.astype(np.int32))
+        interpolation_kernel(self.element.size)(values, self.cells.view("u4"), batch, table, out)
+        return out
+
+
+def number_entities(cells: Array, local: Array) -> tuple[Array, int]:
+    """Give equal numbers to the entities `cells[:, local]` that have the same vertices."""
+    numbers = np.empty((len(cells), len(local)), np.int32)
+    heads = np.full(cells.max() + 1, -1, np.int32)
+    table = np.empty((numbers.size, 3), np.int32)
+    cells = frozen(cells.astype(np.int32, copy=False).view())
+    return numbers, topology.number_entities(cells, local, heads, table, numbers)
+
+
+def require_size(element: Element, cells: int) -> None:
+    """Refuse a mesh that 32-bit indices or the memory cannot hold."""
+    if cells > (limit := INDEX_LIMIT // element.size):
+        count = f"{cells:.3g}" if cells < 1e300 else "over 1e300"
+        raise ValueError(
+            f"a mesh of {count} cells is too large: the limit is {limit:.3g}; use a coarser one"
+        )
+    require_memory(
+        f"a mesh of {cells:,} cells", cells * (12 * element.size + 24), "use fewer cells"
+    )

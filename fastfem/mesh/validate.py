@@ -1,0 +1,152 @@
+"""From users' arrays to a geometry that kernels can trust."""
+
+import numpy as np
+
+from fastfem.checks import Array, real_array
+from fastfem.mesh.elements import HEXAHEDRON, QUAD, SHAPES, Element, Shape, lagrange
+from fastfem.mesh.geometry import Geometry, number_entities, require_size
+from fastfem.mesh.quadrature import gauss_rule
+from fastfem.mesh.sites import Sites, at_facet_places, dot
+from fastfem.threads import in_threads
+
+_SERENDIPITY = {(2, 8): QUAD, (3, 20): HEXAHEDRON}
+
+
+def checked_geometry(points: object, cells: object) -> Geometry:
+    """Copy and check points and cells, and work out the kind of cell from their shapes."""
+    x, nodes = _checked_arrays(points, cells)
+    elements = {
+        (element.dim, element.size): element
+        for element in (lagrange(shape, order) for shape in SHAPES.values() for order in (1, 2))
+    }
+    while x.shape[1] > 1 and np.ptp(x[:, -1]) <= 1e-14 * np.ptp(x, axis=0).max():
+        if (x.shape[1], nodes.shape[1]) == (2, 3):
+            break  # flat triangles, not quadratic lines
+        x = x[:, :-1]
+    kind = x.shape[1], nodes.shape[1]
+    if kind in _SERENDIPITY:
+        x, nodes = _completed(_SERENDIPITY[kind], x, nodes)
+        kind = x.shape[1], nodes.shape[1]
+    if kind not in elements:
+        names = {(3, 6): "prisms or a surface", (3, 5): "pyramids", (3, 3): "a surface"}
+        raise ValueError(
+            f"cells with {kind[1]} nodes in {kind[0]}D ({names.get(kind, 'of no known kind')}) are "
+            "not supported, or are degenerate; use lines in 1D, triangles or quadrilaterals in "
+            "2D, and tetrahedra or hexahedra in 3D"
+        )
+    require_size(elements[kind], len(nodes))
+    geometry = Geometry(elements[kind], x, nodes)
+    _check_neighbours(geometry, _orientations(geometry))
+    return geometry
+
+
+def _checked_arrays(points: object, cells: object) -> tuple[Array, Array]:
+    x = np.array(real_array("points", points), order="C")
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or not 1 <= x.shape[1] <= 3 or not len(x):
+        raise ValueError(f"points must have shape (n, dim) with dim 1 to 3, found {x.shape}")
+    nodes = np.asarray(cells)
+    if nodes.dtype.kind not in "iu":
+        nodes = real_array("cells", cells)
+        if (nodes != nodes.round()).any():
+            raise TypeError("cells must hold whole numbers that index points, found fractions")
+    if nodes.ndim != 2 or not nodes.size:
+        raise ValueError(f"cells must have shape (m, nodes per cell), found {nodes.shape}")
+    if nodes.min() < 0 or nodes.max() >= len(x):
+        cell, node = np.argwhere((nodes < 0) | (nodes >= len(x)))[0]
+        raise ValueError(
+            f"cell {cell} has the index {nodes[cell, node]}, which is out of range: "
+            f"there are {len(x)} points, numbered from 0"
+        )
+    return x, nodes.astype(np.int32, order="C")
+
+
+def _completed(shape: Shape, points: Array, cells: Array) -> tuple[Array, Array]:
+    """Add face and cell centres to serendipity cells, which keeps their shape exactly."""
+    element, given = lagrange(shape, 2), cells.shape[1]
+    powers = element.powers[(element.powers == 2).sum(axis=1) <= 1]
+    monomials = np.prod(element.nodes[:, None] ** powers, axis=-1)
+    centres = monomials[given:] @ np.linalg.inv(monomials[:given]) @ points[cells]
+    groups = shape.midpoints[given - len(shape.corners) :]
+    numbers, count = np.empty((len(cells), 0), np.int32), 0
+    if len(groups) > 1:
+        numbers, count = number_entities(cells, np.array(groups[:-1]))
+    numbers = np.column_stack([numbers, count + np.arange(len(cells))])
+    added = np.empty((count + len(cells), points.shape[1]))
+    added[numbers] = centres
+    return np.vstack([points, added]), np.hstack([cells, numbers + len(points)])
+
+
+def _orientations(geometry: Geometry) -> Array:
+    """Return each cell's orientation, and refuse cells that are flat or folded."""
+    element = geometry.element
+    inner, _ = gauss_rule(element.shape, 1 if _is_affine(element) else 2 * element.order + 1)
+    places = inner if _is_affine(element) else np.vstack([inner, element.nodes])
+
+    def orient(sites: Sites) -> Array:
+        volumes = sites.determinant
+        signs = np.where(volumes[:, : len(inner)].sum(axis=1) < 0, -1, 1)
+        volumes = volumes * signs[:, None]
+        lengths = np.sqrt(dot(sites.jacobian, sites.jacobian))
+        rounding = 1e-13 * lengths.prod(axis=0) + 1e-2 * geometry.rounding * (
+            lengths.prod(axis=0) / np.maximum(lengths.min(axis=0), 1e-300)
+        )
+        # A straight angle at a corner is harmless; only the inside must have volume.
+        tangled = (volumes < -1e-9 * np.abs(volumes).max(axis=1, keepdims=True) - rounding).any(1)
+        flat = (volumes <= rounding)[:, : len(inner)].any(axis=1)
+        corners = np.sort(geometry.cells[sites.cells], axis=1)
+        flat |= (corners[:, 1:] == corners[:, :-1]).any(axis=1)
+        if (wrong := np.flatnonzero(tangled | flat)).size:
+            cell = sites.cells[wrong[0]]
+            fault = (
+                "tangled: it folds over itself; check the order of its nodes"
+                if tangled[wrong[0]]
+                else "degenerate: it has no volume or repeats a point"
+            )
+            raise ValueError(f"cell {cell} on points {geometry.cells[cell].tolist()} is {fault}")
+        return signs
+
+    everywhere = Sites(geometry, np.arange(len(geometry.cells)), places[None])
+    return np.concatenate(in_threads(orient, everywhere.chunks()))
+
+
+def _is_affine(element: Element) -> bool:
+    return element.order == 1 and element.shape.simplex
+
+
+def _check_neighbours(geometry: Geometry, signs: Array) -> None:
+    """Refuse cells that overlap their neighbours."""
+    numbers = geometry.facet_numbers
+    counts = np.bincount(numbers)
+    if counts.max() > 2:
+        cells = np.flatnonzero(numbers == counts.argmax()) // geometry.faces
+        raise ValueError(f"cells {cells.tolist()} share one facet; remove the duplicate cells")
+    if signs.min() == signs.max():
+        return
+    shared = np.flatnonzero(counts[numbers] == 2)
+    pairs = shared[np.argsort(numbers[shared], kind="stable")].reshape(-1, 2)
+    pairs = pairs[np.not_equal(*signs[pairs.T // geometry.faces])]
+    centre = geometry.element.facet.centre[None, None]
+    facing = dot(*(at_facet_places(geometry, side, centre).normals for side in pairs.T))
+    if (facing > 0).any():
+        first, second = pairs[facing.argmax()] // geometry.faces
+        raise ValueError(f"cells {first} and {second} are tangled: one is folded over the other")
+
+
+def matching_facets(geometry: Geometry, name: object, corners: Array) -> Array:
+    """Return the facets that have the given corner points, each seen from one side."""
+    touched = np.zeros(len(geometry.points), bool)
+    touched[corners] = True
+    faces = np.array(geometry.element.shape.faces)
+    candidates = np.flatnonzero(touched[geometry.cells][:, faces].all(axis=2))
+    rows = np.vstack([geometry.facet_nodes(candidates)[:, : faces.shape[1]], corners])
+    numbers, count = number_entities(rows, np.arange(faces.shape[1])[None])
+    facets = np.full(count, -1)
+    facets[numbers[: len(candidates), 0]] = candidates
+    facets = facets[numbers[len(candidates) :, 0]]
+    if (facets < 0).any():
+        raise ValueError(
+            f"boundary {name!r} has a facet on points {corners[facets.argmin()].tolist()} that "
+            "is no cell's face; embed it in the mesh"
+        )
+    return np.unique(facets)

@@ -1,0 +1,1 @@
+"""Sparse linear solves for many columns. Nothing here knows of meshes."""

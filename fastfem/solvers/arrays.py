@@ -1,0 +1,79 @@
+"""SciPy's matrices and NumPy's blocks in the forms that kernels take."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from fastfem.checks import Array
+from fastfem_kernels import sparse
+from fastfem_kernels.lanes import as_lanes
+from fastfem_kernels.sparse import Csr
+
+Sparse = Any
+"""A SciPy sparse array; SciPy ships no types."""
+
+
+class Block:
+    """Zeroed columns that are interleaved in memory: `array` for NumPy, `lanes` for kernels."""
+
+    def __init__(self, rows: int, width: int, dtype: DTypeLike = np.float64) -> None:
+        size = rows * width * np.dtype(dtype).itemsize
+        memory = np.zeros(size + 64, np.uint8)
+        start = -memory.ctypes.data % 64  # so that a row never straddles two cache lines
+        self.array: Array = memory[start : start + size].view(dtype).reshape(rows, width)
+        self.lanes = as_lanes(self.array)
+
+
+def lane_width(columns: int) -> int:
+    """Return the narrowest compiled width that holds up to eight columns."""
+    return 1 if columns == 1 else 4 if columns <= 4 else 8
+
+
+def padded(columns: Array) -> Block:
+    """Copy up to eight columns into a block."""
+    block = Block(len(columns), lane_width(columns.shape[1]))
+    block.array[:, : columns.shape[1]] = columns
+    return block
+
+
+def narrow(matrix: Sparse) -> Sparse:
+    """Return a CSR array with the 32-bit indices that pyamg and the kernels need."""
+    matrix = sp.csr_array(matrix)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    return matrix
+
+
+def parts(matrix: Sparse, dtype: DTypeLike = np.float64) -> Csr:
+    """Return the arrays of a CSR matrix for a kernel."""
+    indptr, indices = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
+    return indptr.view("u4"), indices.view("u4"), matrix.data.astype(dtype, copy=False)
+
+
+def _room(matrix: Sparse, dtype: DTypeLike) -> Csr:
+    rows, entries = matrix.shape[0], matrix.nnz
+    return np.empty(rows + 1, "u4"), np.empty(entries, "u4"), np.empty(entries, dtype)
+
+
+def triangle(matrix: Sparse, left: Array, right: Array, upper: bool, dtype: DTypeLike) -> Csr:
+    """Return a strict triangle of diag(left) @ matrix @ diag(right)."""
+    indptr, indices, data = out = _room(matrix, dtype)
+    sparse.triangle(parts(matrix), left, right, upper, out)
+    return indptr, indices[: indptr[-1]], data[: indptr[-1]]
+
+
+def decoupled(matrix: Sparse, fixed: Array) -> Sparse:
+    """Return a copy in which the fixed rows and columns keep only their diagonal."""
+    indptr, indices, data = out = _room(matrix, np.float64)
+    sparse.decouple(parts(matrix), fixed, out)
+    arrays = data[: indptr[-1]], indices[: indptr[-1]].view("i4"), indptr.view("i4")
+    return sp.csr_array(arrays, shape=matrix.shape)
+
+
+def is_symmetric(matrix: Sparse) -> bool:
+    """Say whether a matrix with sorted indices is symmetric to rounding."""
+    arrays = parts(matrix)
+    tolerances = np.sqrt(1e-13 * np.abs(matrix.diagonal()))
+    return bool(sparse.is_symmetric(arrays, tolerances, arrays[0].copy()))

@@ -1,0 +1,89 @@
+"""SuperLU's factors, applied to blocks of columns by our own kernels."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from fastfem.checks import Array
+from fastfem.solvers.arrays import Sparse, padded, triangle
+from fastfem.solvers.krylov import StalledError
+from fastfem_kernels.sparse import Csr, substitute_columns, substitute_rows
+
+
+class Factors:
+    """Pr A Pc = L D U with unit triangles. A `definite` matrix needs no pivots, and U is L.T."""
+
+    def __init__(self, matrix: Sparse, definite: bool, threshold: float = 1.0) -> None:
+        self.definite = definite
+        careful = threshold == 1 and not definite
+        try:
+            self._lu = splu(
+                sp.csc_array(matrix),
+                permc_spec="COLAMD" if careful else "MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0 if definite else threshold,
+                options={"SymmetricMode": not careful},
+            )
+        except RuntimeError:  # exactly singular
+            raise StalledError from None
+        self.definite &= np.array_equal(self._lu.perm_r, self._lu.perm_c)
+
+    @cached_property
+    def _triangles(self) -> tuple[Csr, Array, Csr | None]:
+        """L.T, D and U.T, without their diagonals."""
+        upper = self._lu.U.T
+        pivots = upper.diagonal()
+        ones = np.ones(len(pivots))
+        rest = None if self.definite else triangle(upper, ones, 1 / pivots, False, float)
+        del upper
+        return triangle(self._lu.L.T, ones, ones, True, float), pivots[:, None], rest
+
+    def solve(self, b: Array) -> Array:
+        """Solve for up to eight columns."""
+        if b.shape[1] == 1:
+            return np.asarray(self._lu.solve(b))
+        lower, pivots, upper = self._triangles
+        x = padded(b.take(self._rows, axis=0))
+        substitute_columns(lower, x.lanes, False)
+        x.array /= pivots
+        if upper is None:
+            substitute_rows(lower, x.lanes, True)
+        else:
+            substitute_columns(upper, x.lanes, True)
+        return x.array.take(self._lu.perm_c, axis=0)[:, : b.shape[1]]
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.argsort(self._lu.perm_r)
+
+    def inverse_root(self, b: Array, transposed: bool) -> Array:
+        """Apply T or T.T to up to eight columns, where T T.T inverts a definite matrix."""
+        lower, pivots, _ = self._triangles
+        if transposed:
+            x = padded(b.take(self._rows, axis=0))
+            substitute_columns(lower, x.lanes, False)
+            return np.asarray(x.array[:, : b.shape[1]] / np.sqrt(pivots))
+        x = padded(b / np.sqrt(pivots))
+        substitute_rows(lower, x.lanes, True)
+        return x.array.take(self._lu.perm_c, axis=0)[:, : b.shape[1]]
+
+    def __repr__(self) -> str:
+        return f"factors with {self._lu.nnz:,} entries"
+
+
+def front_width(matrix: Sparse) -> float:
+    """Estimate the size of a cut through the matrix's graph, which sets a factor's cost."""
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    position = np.argsort(order)
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    if not len(rows):
+        return 0.0
+    first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[rows])
+    return float(np.abs(position[rows] - first).mean())
+
+
+def factor_entries(size: int, width: float) -> float:
+    """Estimate the entries of one triangular factor from the front's width."""
+    return min(size * (width + 1), 35 * width**2 + 30 * size)

@@ -1,0 +1,134 @@
+"""Preconditioned CG and BiCGStab, each column of a block running its own recurrence.
+
+Both improve `x` and overwrite its residual `r` until `watch` ends them. A column that has
+converged takes steps of zero, so its answer does not depend on its neighbours in the block.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from fastfem.checks import Array
+from fastfem.solvers.arrays import Block
+from fastfem.threads import checkpoint
+from fastfem_kernels import sparse, vectors
+from fastfem_kernels.sparse import Csr
+
+
+class Application(Protocol):
+    """Work space in which a preconditioner maps `rhs` to `result`, between two `scale`s."""
+
+    scale: Array
+    rhs: Block
+    result: Block
+
+    def run(self) -> Array:
+        """Fill `result`, and return its product with `rhs` for each column."""
+
+
+class StalledError(Exception):
+    """An iteration broke down, or would take longer than it may."""
+
+
+class Watch:
+    """Counts iterations, and gives up on those that will not meet `targets` within `budget`."""
+
+    def __init__(self, targets: Array, budget: int) -> None:
+        self.targets, self.budget = targets, budget
+        self.iterations = 0
+        self.active = np.ones(len(targets), bool)
+        self._distances: list[float] = []
+
+    def start(self, norms: Array) -> None:
+        """Begin, or begin again, from residuals of the given norms."""
+        self.active = norms > self.targets
+        self._distances = [float(np.log(np.max(norms / self.targets)))]
+
+    def goes_on(self, squares: Array) -> bool:
+        """Take the squared residual norms after one more iteration."""
+        checkpoint()
+        self.iterations += 1
+        ratios = np.sqrt(squares) / self.targets
+        self.active &= ~(ratios <= 1)
+        if not self.active.any():
+            return False
+        distance = float(np.log(ratios[self.active].max()))
+        self._distances.append(min(distance, self._distances[-1]))
+        window = max(6, self.budget // 5)
+        if len(self._distances) > window:
+            rate = (self._distances[-window - 1] - self._distances[-1]) / window
+            if rate * (self.budget - self.iterations) < self._distances[-1]:
+                raise StalledError
+        if not distance < 100:
+            raise StalledError
+        return True
+
+    def ratio(self, top: Array, bottom: Array) -> Array:
+        """Divide in the active columns, and give zero in the others or after a breakdown."""
+        return np.asarray(np.where(self.active & (bottom != 0), top / bottom, 0.0))
+
+
+def conjugate_gradients(
+    matrix: Csr, inverse: Application, x: Block, r: Block, watch: Watch
+) -> None:
+    """Iterate for a symmetric positive definite matrix."""
+    p, q = Block(*x.array.shape), Block(*x.array.shape)
+    alpha, beta, one, product = (Block(1, x.array.shape[1]) for _ in range(4))
+    scale, rhs, z = inverse.scale, inverse.rhs.lanes, inverse.result.lanes
+    vectors.enter(scale, r.lanes, rhs)
+    previous = product.array[0].copy()
+    while True:
+        current = inverse.run()
+        beta.array[0], previous = watch.ratio(current, previous), current
+        vectors.redirect(scale, z, (alpha.lanes, beta.lanes), p.lanes, x.lanes)
+        sparse.multiply(matrix, p.lanes, q.lanes, product.lanes)
+        if (product.array[0, watch.active] <= 0).any():
+            raise StalledError
+        alpha.array[0] = watch.ratio(current, product.array[0])
+        vectors.reduce_residual(alpha.lanes, q.lanes, r.lanes, scale, rhs, product.lanes)
+        if not watch.goes_on(product.array[0]):
+            break
+    one.array[:] = 1
+    vectors.combine(one.lanes, x.lanes, alpha.lanes, p.lanes, x.lanes)
+
+
+def bicgstab(matrix: Csr, inverse: Application, x: Block, r: Block, watch: Watch) -> None:
+    """Iterate for any matrix, preconditioned from the right so that `r` is the true residual."""
+    shadow, p, v, t, z = (Block(*x.array.shape) for _ in range(5))
+    step, zero, one, product = (Block(1, x.array.shape[1]) for _ in range(4))
+    one.array[:] = 1
+    scale, rhs = inverse.scale, inverse.rhs.lanes
+
+    def dot(left: Block, right: Block) -> Array:
+        vectors.dot(left.lanes, right.lanes, product.lanes)
+        return np.array(product.array[0])
+
+    def add(left: Block, factor: Array, right: Block, out: Block) -> None:
+        step.array[0] = factor
+        vectors.combine(one.lanes, left.lanes, step.lanes, right.lanes, out.lanes)
+
+    def image(source: Block, pending: Array, out: Block) -> None:
+        """Add the pending multiple of z to x, then precondition `source` into z and multiply."""
+        vectors.enter(scale, source.lanes, rhs)
+        inverse.run()
+        step.array[0] = pending
+        vectors.redirect(scale, inverse.result.lanes, (step.lanes, zero.lanes), z.lanes, x.lanes)
+        sparse.multiply(matrix, z.lanes, out.lanes, product.lanes)
+
+    # The residual itself is a poor shadow for a point load, which smoothing wipes out.
+    shadow.array[:] = r.array
+    shadow.array += np.sqrt(dot(r, r) / len(r.array)) * np.cos(np.arange(len(r.array)))[:, None]
+    rho = alpha = omega = zero.array[0]
+    while True:
+        rho, previous = dot(shadow, r), rho
+        add(p, -omega, v, p)
+        add(r, watch.ratio(rho * alpha, previous * omega), p, p)
+        image(p, omega, v)
+        alpha = watch.ratio(rho, dot(shadow, v))
+        add(r, -alpha, v, r)
+        image(r, alpha, t)
+        omega = watch.ratio(dot(t, r), dot(t, t))
+        add(r, -omega, t, r)
+        if not watch.goes_on(dot(r, r)):
+            break
+    add(x, omega, z, x)

@@ -1,0 +1,97 @@
+"""The multigrid cycle, in single precision, on any hierarchy of Galerkin matrices."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from fastfem.checks import Array
+from fastfem.solvers.arrays import Block, Sparse, parts, triangle
+from fastfem.solvers.krylov import StalledError
+from fastfem.threads import in_threads
+from fastfem_kernels import cycle
+
+DENSE = 400
+"""Coarsening stops at this size, where a dense inverse takes over."""
+
+
+class Multigrid:
+    """A preconditioner from matrices, finest first, and the prolongations between them.
+
+    Every level is scaled to a unit diagonal, so that single precision serves any units.
+    `visits` is 1 for V cycles and 2 for W cycles.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[Sparse],
+        prolongations: Sequence[Sparse],
+        visits: int = 1,
+        dtype: DTypeLike = np.float32,
+    ) -> None:
+        if (size := matrices[-1].shape[0]) > DENSE:  # nothing left to coarsen: smooth only
+            matrices = [*matrices, sp.csr_array(np.ones((1, 1)))]
+            prolongations = [*prolongations, sp.csr_array((size, 1))]
+        diagonals = [matrix.diagonal() for matrix in matrices]
+        if not all((diagonal > 0).all() for diagonal in diagonals):
+            raise StalledError
+        scales = [diagonal**-0.5 for diagonal in diagonals]
+        self.sizes = [len(scale) for scale in scales]
+        self.visits, self.dtype = visits, dtype
+        self.scale: Array = scales[0] / scales[0].mean()
+        self.levels = []
+        for matrix, p, (fine, coarse) in zip(
+            matrices, prolongations, pairwise(scales), strict=False
+        ):
+            lower, upper = in_threads(
+                lambda side, a=matrix, s=fine: triangle(a, -s, s, side, dtype),  # type: ignore[misc]
+                (False, True),
+            )
+            indptr, indices, data = parts(p)
+            weights = data * coarse[p.indices] / np.repeat(fine, np.diff(p.indptr))
+            self.levels.append((lower, upper, (indptr, indices, weights.astype(dtype))))
+        coarsest = scales[-1][:, None] * matrices[-1].toarray() * scales[-1]
+        self.inverse: Array = scipy.linalg.pinv(coarsest, rtol=1e-13)
+
+    def prepare(self, width: int) -> "Cycle":
+        """Return work space for one thread."""
+        return Cycle(self, width)
+
+    def __repr__(self) -> str:
+        return f"{'VW'[self.visits - 1]} cycles on levels of {', '.join(map(str, self.sizes))}"
+
+
+class Cycle:
+    """One thread's blocks on every level."""
+
+    def __init__(self, multigrid: Multigrid, width: int) -> None:
+        self.multigrid, self.scale = multigrid, multigrid.scale
+        self.b, self.x = (
+            [Block(size, width, multigrid.dtype) for size in multigrid.sizes] for _ in range(2)
+        )
+        self.rhs, self.result = self.b[0], self.x[0]
+        self.product = Block(1, width)
+
+    def run(self) -> Array:
+        """Fill `result`, and return its product with `rhs` for each column."""
+        self._visit(0)
+        return np.array(self.product.array[0])
+
+    def _visit(self, depth: int) -> None:
+        levels, b, x = self.multigrid.levels, self.b[depth], self.x[depth]
+        if depth == len(levels):
+            x.array[:] = self.multigrid.inverse @ b.array
+            self.product.array[0] = np.sum(x.array * b.array, axis=0, dtype=float)
+            return
+        coarse_b, coarse_x = self.b[depth + 1], self.x[depth + 1]
+        cycle.descend(levels[depth], b.lanes, x.lanes, coarse_b.lanes)
+        self._visit(depth + 1)
+        if self.multigrid.visits == 2 and depth + 1 < len(levels):
+            first = coarse_x.array.copy()
+            cycle.defect(levels[depth + 1], coarse_b.lanes, coarse_x.lanes)
+            self._visit(depth + 1)
+            coarse_x.array += first
+        cycle.ascend(levels[depth], b.lanes, x.lanes, coarse_x.lanes, self.product.lanes)

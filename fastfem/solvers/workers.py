@@ -1,0 +1,166 @@
+"""Spreading blocks of columns over threads, or over an executor's workers."""
+
+import pickle
+import tempfile
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastfem.checks import Array, brief, free_memory, require_memory
+from fastfem.progress import progress
+from fastfem.solvers.arrays import Sparse
+from fastfem.threads import in_threads, thread_count
+
+_BLOCK_BYTES = 1e9
+"""Blocks narrow from eight columns to four when one's work space would pass this."""
+
+
+def check_executor(executor: object) -> None:
+    """Refuse anything but None, a `concurrent.futures` executor or a Dask client."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            "executor must be a concurrent.futures executor or a dask.distributed.Client, "
+            f"found {brief(executor)}"
+        )
+
+
+class Workers:
+    """Runs the methods of one object on blocks of columns.
+
+    The object goes to each of an executor's workers once, and stays there with whatever it sets
+    up. Its `column_bytes` says how much work space a column needs.
+    """
+
+    def __init__(self, owner: Any, executor: Any = None) -> None:
+        check_executor(executor)
+        self.owner, self.executor = owner, executor
+        self._parcel: Any = None
+
+    def apply(self, method: str, columns: Array | Sparse, rows: int) -> tuple[Array, int]:
+        """Return the method's (rows, k) result, and the most iterations that a block took."""
+        count = columns.shape[1]
+        require_memory(f"a result of {count:,} columns", 8 * rows * count, "use fewer columns")
+        width = self._width(count)
+        out = np.empty((rows, count))
+        blocks = [slice(start, start + width) for start in range(0, count, width)]
+
+        def keep(block: slice, result: tuple[Array, int]) -> int:
+            out[:, block] = result[0]
+            bar.update(result[0].shape[1])
+            return result[1]
+
+        def local(block: slice) -> int:
+            return keep(block, _run(self.owner, method, columns[:, block]))
+
+        with progress("solving", count, "column") as bar:
+            if self.executor is None:
+                counts = in_threads(local, blocks)
+            else:
+                results = self._remote(method, [columns[:, block] for block in blocks])
+                counts = [keep(*pair) for pair in zip(blocks, results, strict=True)]
+        return out, max(counts, default=0)
+
+    def _width(self, count: int) -> int:
+        threads, each = thread_count(), self.owner.column_bytes
+        require_memory("a solve", each, "use a coarser mesh")
+        room = min(_BLOCK_BYTES * 8, free_memory() / (1.2 * threads)) if each > 1e6 else np.inf
+        if count <= threads or 4 * each > room:
+            return 1
+        return 4 if count <= 4 * threads or 8 * each > min(room, _BLOCK_BYTES) else 8
+
+    def _remote(self, method: str, blocks: list[Any]) -> Iterator[tuple[Array, int]]:
+        if isinstance(self.executor, ThreadPoolExecutor):
+            return run_on(self.executor, lambda block: _run(self.owner, method, block), blocks)
+        if self._parcel is None:
+            self._parcel = _Parcel(self.owner, self.executor)
+        parcel: _Parcel = self._parcel
+        return parcel.map(method, blocks)
+
+
+def run_on(executor: Any, task: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Any:
+    """Yield task(*shared, item) for each item in order; what is not waited for is cancelled."""
+    options = {} if isinstance(executor, Executor) or not _is_dask(executor) else {"pure": False}
+    futures = [executor.submit(task, *shared, item, **options) for item in items]
+    try:
+        while futures:
+            yield futures[0].result()
+            del futures[0]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _is_dask(executor: Any) -> bool:
+    return hasattr(executor, "scatter")
+
+
+def _run(owner: Any, method: str, block: Array | Sparse) -> tuple[Array, int]:
+    result: tuple[Array, int] = getattr(owner, method)(
+        block.toarray() if sp.issparse(block) else block  # type: ignore[union-attr]
+    )
+    return result
+
+
+class _Parcel:
+    """A pickled object on its way to the workers."""
+
+    def __init__(self, owner: Any, executor: Any) -> None:
+        self.executor, self.token = executor, uuid.uuid4().hex
+        self.contents = _pickled(owner)
+        if _is_dask(executor):
+            # A task's result, unlike scattered data, is made again when its worker dies.
+            self.source = executor.submit(bytes, self.contents, pure=False)
+        else:
+            folder = tempfile.TemporaryDirectory(prefix="fastfem-")
+            weakref.finalize(self, folder.cleanup)
+            self.source = Path(folder.name, self.token)
+            self.source.write_bytes(self.contents)
+
+    def map(self, method: str, blocks: list[Any]) -> Iterator[tuple[Array, int]]:
+        results = run_on(self.executor, _serve, blocks, self.token, self.source, method)
+        for block, result in zip(blocks, results, strict=True):
+            if result is None:  # that worker shares no disk with us
+                (result,) = run_on(
+                    self.executor, _serve, [block], self.token, self.contents, method
+                )
+            yield result
+
+
+def _pickled(owner: Any) -> bytes:
+    try:
+        return pickle.dumps(owner, pickle.HIGHEST_PROTOCOL)
+    except (pickle.PicklingError, AttributeError) as error:
+        with suppress(ImportError):
+            import cloudpickle
+
+            return bytes(cloudpickle.dumps(owner))
+        raise TypeError(
+            f"executor cannot send this problem to its workers ({error}); define coefficients "
+            "with def at the top of a module, or install cloudpickle"
+        ) from error
+
+
+_received: dict[str, Any] = {}
+_receiving = threading.Lock()
+
+
+def _serve(token: str, source: bytes | Path, method: str, block: Any) -> tuple[Array, int] | None:
+    """On a worker: run a block, unpacking the object if it is not among the last two seen."""
+    with _receiving:
+        if token not in _received:
+            if isinstance(source, Path) and not source.exists():
+                return None
+            for stale in list(_received)[:-1]:
+                del _received[stale]
+            contents = source.read_bytes() if isinstance(source, Path) else source
+            _received[token] = pickle.loads(contents)
+        owner = _received[token]
+    return _run(owner, method, block)

@@ -1,0 +1,1 @@
+"""Elements on a mesh: coefficients, assembly and fields."""

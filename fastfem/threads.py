@@ -1,0 +1,91 @@
+"""Plain Python threads around kernels that release the GIL."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from fastfem_kernels.compile import thread_limit
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_worker = threading.local()
+
+
+def thread_count() -> int:
+    """Return how many threads may work: one inside a worker, else all that are allowed."""
+    if hasattr(_worker, "cancelled"):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(thread_limit(), cores or 1))
+
+
+def shares(count: int, least: int) -> list[slice]:
+    """Split a range evenly between the threads, giving each at least `least` items."""
+    parts = max(1, min(thread_count(), count // least))
+    return [slice(*ends) for ends in pairwise(count * k // parts for k in range(parts + 1))]
+
+
+def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map a task over items. An error or Ctrl-C stops the others at their next `checkpoint`."""
+    items = list(items)
+    threads = min(thread_count(), len(items)) if len(items) > 1 else 1
+    if threads == 1:
+        return [task(item) for item in items]
+    cancelled = threading.Event()
+    pool = ThreadPoolExecutor(
+        threads, initializer=setattr, initargs=(_worker, "cancelled", cancelled)
+    )
+    with _single_threaded_blas(), pool:
+        try:
+            futures = [pool.submit(copy_context().run, task, item) for item in items]
+            return [future.result() for future in futures]
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def checkpoint() -> None:
+    """End this worker's task if nobody waits for it any more."""
+    if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
+        raise InterruptedError
+
+
+class _Blas:
+    """The count of callers that hold BLAS to one thread; the last to leave restores it."""
+
+    lock = threading.Lock()
+    holders = 0
+    limiter: Any = None
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    with _Blas.lock:
+        if not _Blas.holders:
+            _Blas.limiter = _controller().limit(limits=1, user_api="blas")
+        _Blas.holders += 1
+    try:
+        yield
+    finally:
+        with _Blas.lock:
+            _Blas.holders -= 1
+            if not _Blas.holders:
+                _Blas.limiter.restore_original_limits()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_Blas, "lock", threading.Lock()))

@@ -1,0 +1,46 @@
+"""The two halves of a multigrid cycle on one level, for a block of columns.
+
+The level's matrix is scaled to I + lower + upper. Gauss-Seidel runs forward on the way down and
+backward on the way up, so the cycle is symmetric.
+"""
+
+from fastfem_kernels.compile import Array, kernel
+from fastfem_kernels.lanes import load, store, zero_like
+from fastfem_kernels.sparse import Csr, add_column, add_row
+
+
+@kernel
+def descend(level: tuple[Csr, Csr, Csr], b: Array, x: Array, coarse: Array) -> None:
+    """Sweep forward from zero, and restrict the residual. The triangles are stored negated."""
+    lower, upper, prolongation = level
+    for row in range(len(x)):
+        store(x, row, add_row(load(b, row), lower, row, x))
+    for row in range(len(coarse)):
+        store(coarse, row, 0.0)
+    for row in range(len(x)):  # the sweep left only the upper triangle in the residual
+        add_column(prolongation, row, add_row(zero_like(x), upper, row, x), coarse)
+
+
+@kernel
+def ascend(level: tuple[Csr, Csr, Csr], b: Array, x: Array, coarse: Array, dot: Array) -> None:
+    """Add the coarse correction, sweep backward, and set dot = b . x."""
+    lower, (indptr, indices, data), prolongation = level
+    for row in range(len(x)):
+        store(x, row, add_row(load(x, row), prolongation, row, coarse))
+    total = zero_like(dot)
+    for row in range(len(x) - 1, -1, -1):
+        value = add_row(load(b, row), lower, row, x)
+        # The nearest neighbour was written a moment ago, so it comes last.
+        for k in range(indptr[row + 1] - 1, indptr[row] - 1, -1):
+            value += data[k] * load(x, indices[k])
+        store(x, row, value)
+        total += value * load(b, row)
+    store(dot, 0, total)
+
+
+@kernel
+def defect(level: tuple[Csr, Csr, Csr], b: Array, x: Array) -> None:
+    """Replace b by the residual of x, for the second visit of a W cycle."""
+    lower, upper, _ = level
+    for row in range(len(x)):
+        store(b, row, add_row(add_row(load(b, row) - load(x, row), lower, row, x), upper, row, x))
