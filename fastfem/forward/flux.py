@@ -8,6 +8,7 @@ from fastfem.forward.data import Datum
 from fastfem.forward.model import Model
 from fastfem.forward.patches import NaturalPatch
 from fastfem.mesh.mesh import Name
+from fastfem.mesh.sites import Sites
 from fastfem.solvers.arrays import Sparse
 from fastfem.space.basis import diagonal
 from fastfem.space.supports import Support
@@ -36,20 +37,19 @@ class BoundaryFlux:
                 f"boundary {name!r} lies inside the mesh and has no condition, so it has no "
                 "outward side and no flux; ask for an outer boundary"
             )
-        self._tests = {patch: self._tested(patch.facets) for patch in model.natural}
+        self._tests = {patch: self._tested(patch.facets, patch.sites) for patch in model.natural}
         self._fixed = np.concatenate([facets[:0], *(patch.facets for patch in model.imposed)])
         self._sites = sites = basis.on_facets(self._fixed)
         values, weights = basis.values(sites), diagonal(sites.weights)
-        ours = self._tested(self._fixed)
+        ours = self._tested(self._fixed, sites)
         whole = (values * values).T @ sites.weights.ravel()
         share = (ours @ values @ self.support.nodal).diagonal()
         share /= np.where(share > 0, whole[self.support.dofs], 1)
         self._share = sp.csr_array(diagonal(share) @ self.support.nodal.T)
         self._corner = ours - self._share @ values.T @ weights
 
-    def _tested(self, facets: Array) -> Sparse:
+    def _tested(self, facets: Array, sites: Sites) -> Sparse:
         """Return the matrix that integrates samples on other facets over those we share."""
-        sites = self.model.basis.on_facets(facets)
         ours = np.isin(facets, self.support.facets)[:, None]  # type: ignore[arg-type]
         return self.support.values(sites).T @ diagonal(sites.weights * ours)
 

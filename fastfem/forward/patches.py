@@ -75,7 +75,10 @@ class NaturalPatch(Patch):
         self, name: str, given: Given, volume: Galerkin, facets: Array, timed: bool
     ) -> None:
         super().__init__(name, given, volume.basis, timed)
-        self.volume, self.facets, self.sites = volume, facets, volume.basis.on_facets(facets)
+        self.volume, self.facets = volume, facets
+        # Hats have their kinks inside the facets, which takes a finer rule.
+        kinked = self.unknown is not None and self.unknown.size and self.basis.dim == 2
+        self.sites = self.basis.on_facets(facets, 23 if kinked else None)
         self.offset.require_cells(self.sites.cells)
 
     @cached_property

@@ -101,21 +101,24 @@ def descend(
         force = alpha * (gram @ change)
         return residual @ residual + change @ force, 2 * (force - transposed(form.k) @ residual)
 
-    start = np.clip(start, *limits)
-    first = objective(start)[0] or 1.0
-    scale = np.sqrt(alpha * np.maximum(form.penalty.diagonal, 1e-300) / first)
+    def scaled(x: Array, scale: Array, unit: float) -> tuple[float, Array]:
+        bar.update()
+        value, gradient = objective(x / scale)
+        return value / unit, gradient / (scale * unit)
+
+    q, steps, options = np.clip(start, *limits), 0, {"maxiter": 1500, "ftol": 1e-13, "gtol": 0}
+    unit = objective(q)[0]
     with progress("bounding", None, "iteration") as bar:
-
-        def scaled(x: Array) -> tuple[float, Array]:
-            bar.update()
-            value, gradient = objective(x / scale)
-            return value / first, gradient / (scale * first)
-
-        options = {"maxiter": 3000, "maxcor": 6, "ftol": 1e-12, "gtol": 0}
-        box = Bounds(limits[0] * scale, limits[1] * scale)
-        result = minimize(
-            scaled, start * scale, jac=True, method="L-BFGS-B", bounds=box, options=options
-        )
-    if result.status == 1:
-        warn('the fit within bounds did not converge; try penalty="L2", or Unknown(size=)')
-    return np.clip(result.x / scale, *limits), result.nit
+        # SciPy's test for stopping is absolute below one, so a large fall calls for new units.
+        while unit > 0:
+            scale = np.sqrt(alpha * np.maximum(form.penalty.diagonal, 1e-300) / unit)
+            box = Bounds(limits[0] * scale, limits[1] * scale)
+            result = minimize(
+                scaled, q * scale, (scale, unit), "L-BFGS-B", True, bounds=box, options=options
+            )
+            q, steps, unit = result.x / scale, steps + result.nit, unit * result.fun
+            if result.status == 1:
+                warn('the fit within bounds did not converge; try penalty="L2", or Unknown(size=)')
+            if result.status == 1 or result.fun > 0.1:
+                break
+    return np.clip(q, *limits), steps

@@ -3,10 +3,15 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from fastfem.checks import Array, frozen, real_array
 from fastfem.forward.data import Datum
+from fastfem.forward.model import Model
+from fastfem.forward.patches import NeumannPatch
 from fastfem.forward.problem import Problem
+from fastfem.forward.schedule import Schedule
+from fastfem.space.basis import diagonal
 from fastfem.inverse.maps import Linear, identity, on_levels
 from fastfem.solvers.arrays import Sparse
 from fastfem.space.coefficients import Coefficient, Given
@@ -48,6 +53,7 @@ class Control:
             times, self.thinned = frozen(times[picks]), True
         self.times, self.line = times, None if times is None else Line(times)
         self.levels = 1 if times is None else len(times)
+        self._problem = problem
         self.size = self.levels * self.support.size
 
     def _facets(self) -> Array | None:
@@ -87,6 +93,25 @@ class Control:
             return identity(1)
         return hats(np.zeros(1) if self.times is None else self.times, np.asarray(times))
 
+    def time_gram(self) -> Sparse:
+        """Return the Gram matrix of the L2 inner product in time.
+
+        An unknown with a value at every step is integrated by the scheme's own rule: any other
+        would leave an error of low order at both ends. That rule misses a zigzag from step to
+        step, which a second term gives its true norm.
+        """
+        assert self.line is not None
+        times, problem = self.line.nodes, self._problem
+        if self.times is not problem.times or len(times) < 3:
+            return self.line.mass
+        schedule = Schedule(times, problem._scheme, len(problem._model.masses) == 2)
+        centres, steps = hats(times, schedule.centres), np.diff(times)
+        spans = steps[:-1] + steps[1:]
+        stencil = [steps[1:] / spans, -np.ones(len(spans)), steps[:-1] / spans]
+        kinks = sp.diags_array(stencil, offsets=[0, 1, 2], shape=(len(spans), len(times)))
+        smooth = centres.T @ diagonal(np.diff(schedule.levels)) @ centres
+        return sp.csr_array(smooth + kinks.T @ diagonal(spans / 24) @ kinks)
+
     def nodal(self, name: str, given: Given, finite: bool = True) -> Array:
         """Return the values of a coefficient, or of an array with one entry for each unknown."""
         if (
@@ -109,6 +134,28 @@ class Control:
             self.support.node_sites(), [None] if self.times is None else self.times
         )
         return np.broadcast_to(values[..., 0], (self.levels, self.support.size)).ravel()
+
+    def mirrored(self, model: Model) -> Array:
+        """Say which functions lie where the unknown's boundary meets a mirror squarely.
+
+        An insulated wall or the axis is such a mirror: the field, and so the unknown, has no slope
+        across it.
+        """
+        support, basis = self.support, model.basis
+        if support.facets is None or not support.rim.any():
+            return np.zeros(support.size, bool)
+        active = [
+            patch.facets
+            for patch in (*model.natural, *model.imposed)
+            if not isinstance(patch, NeumannPatch) or patch.unknown or not patch.offset.is_zero
+        ]
+        walls = np.setdiff1d(basis.geometry.outer, np.concatenate(active))
+        normals = np.zeros((2, basis.size, basis.dim))
+        for side, facets in zip(normals, (support.facets, walls), strict=True):
+            centres = basis.on_facets(facets, degree=1)
+            side[basis.nodes.facet_nodes(facets)] = centres.normals.transpose(1, 2, 0)
+        square = normals[1].any(axis=1) & (np.abs(np.sum(normals[0] * normals[1], axis=1)) < 0.3)
+        return np.asarray(basis.values(support.node_sites()) @ square > 0.5)
 
     def field(self, values: Array, prefix: str = "") -> Field:
         """Wrap the unknown's values."""

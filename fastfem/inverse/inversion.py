@@ -129,7 +129,7 @@ class Inversion:
             variance = sum(o.measure for o in self.observations) / sum(
                 o.freedom for o in self.observations
             )
-        rule, iterations = partial(choose, request.alpha), 0
+        rule, iterations = partial(choose, request.alpha, rough=form.penalty.rough), 0
         if modes is not None:
             spectrum = modes.spectrum(readings, count, variance)
             choice, converged = rule(spectrum), True
@@ -163,7 +163,8 @@ class Inversion:
         )
         limits = request.limits
         if limits is not None and ((estimate < limits[0]) | (estimate > limits[1])).any():
-            dense = modes is not None or (not form.penalty.rough and posterior().modes.complete)
+            dense = modes is not None or min(self.shape) <= 512 or not form.penalty.rough
+            dense = dense and posterior().modes.complete
             exact = nearest_feasible(posterior(), estimate, limits) if dense else None
             if exact is None:
                 residual = partial(self._residual, form, gap, base)
@@ -205,7 +206,7 @@ class Inversion:
         moving = control.levels > 1 and control.support.facets is None and control.support.size > 1
         if moving and any(o.fills_volume for o in self.observations):
             return StandardForm(k, present, build_penalty("L2", control), *rest)
-        smooth = build_penalty("H2", control)
+        smooth = build_penalty("H2", control, ~control.mirrored(response.model))
         if present.sum() > 3:
             try:  # an offset, such as that of a temperature scale, should cost nothing
                 return StandardForm(

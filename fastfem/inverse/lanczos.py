@@ -114,12 +114,12 @@ def iterate(
             due = int(1.08 * process.steps) + 1
             spectrum, last_row = _spectrum(process, *counts)
             choice = choose(spectrum)
-            amounts = spectrum.amounts(choice.alpha)
+            # A rule must also have seen what lies a little beyond its choice.
+            alpha, tolerance = (choice.alpha / 10, 1e-2) if searching else (choice.alpha, 1e-6)
+            amounts = spectrum.amounts(alpha)
             # The normal equations' residual, divided by alpha, bounds the error in z.
             error = process.diagonal[-1][0] * process.below[-1][0] * abs(last_row @ amounts)
-            converged = error <= (1e-3 if searching else 1e-6) * choice.alpha * np.linalg.norm(
-                amounts
-            )
+            converged = error <= tolerance * alpha * np.linalg.norm(amounts)
             if converged or last:
                 return (
                     spectrum,

@@ -58,20 +58,23 @@ def checked_penalty(given: Any, control: Control) -> str | Sparse:
     return matrix
 
 
-def build_penalty(given: str | Sparse, control: Control) -> Penalty:
-    """Build a checked penalty other than `"auto"`."""
+def build_penalty(given: str | Sparse, control: Control, open_rim: Array | float = 1.0) -> Penalty:
+    """Build a checked penalty other than `"auto"`. H2 holds the slope where `open_rim` is zero."""
     if not isinstance(given, str):
         return _from_matrix(given)
-    root, gram = _factor(given, control.support)
+    root, gram = _factor(given, control.support, open_rim)
     entries = gram.diagonal()
     if control.line is not None:
-        time_root, time_gram = _factor(given, control.line)
+        if given == "L2":
+            time_root = inverse_root(time_gram := control.time_gram())
+        else:
+            time_root, time_gram = _factor(given, control.line, 1.0)
         root, entries = kronecker(time_root, root), np.kron(time_gram.diagonal(), entries)
         gram = kronecker(time_gram, gram)
     return Penalty(given, as_map(root), gram, entries, np.zeros((control.size, 0)))
 
 
-def _factor(name: str, axis: Support | Line) -> tuple[Linear, Sparse]:
+def _factor(name: str, axis: Support | Line, open_rim: Array | float) -> tuple[Linear, Sparse]:
     """Return the root and the Gram matrix in space alone, or in time alone."""
     if name == "identity" or (axis.size == 1 and "difference" in name):
         return identity(axis.size), identity(axis.size)
@@ -83,7 +86,8 @@ def _factor(name: str, axis: Support | Line) -> tuple[Linear, Sparse]:
     gram = axis.mass if name == "L2" else axis.mass + axis.extent**2 * axis.stiffness
     if name != "H2":
         return inverse_root(gram), gram
-    lumped = axis.mass.diagonal() * (axis.mass.sum() / axis.mass.trace()) + axis.extent * axis.rim
+    lumped = axis.mass.diagonal() * (axis.mass.sum() / axis.mass.trace())
+    lumped += axis.extent * axis.rim * open_rim
     whole = type(axis) is Support and axis.facets is None
     smoothing = inverse(gram, nesting=axis.basis.nesting if whole else None)  # type: ignore[union-attr]
     return smoothing @ as_map(diagonal(np.sqrt(lumped))), gram @ diagonal(1 / lumped) @ gram

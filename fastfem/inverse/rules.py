@@ -1,12 +1,15 @@
 """Rules that choose alpha from a spectrum, each searched over its whole range on a log scale."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from fastfem.checks import Array
 from fastfem.inverse.spectrum import Spectrum
+from fastfem.inverse.systematic import systematic_error
 
 Score = Callable[[Spectrum, Array], Array]
 
@@ -104,8 +107,8 @@ def likeliest_variance(spectrum: Spectrum, alpha: float) -> float:
     return float(spectrum.misfit(alphas)) / unexplained
 
 
-def choose(rule: str | float, spectrum: Spectrum) -> Choice:
-    """Apply a rule; a number is its own choice."""
+def choose(rule: str | float, spectrum: Spectrum, rough: bool) -> Choice:
+    """Apply a rule; a number is its own choice. A `rough` penalty takes no derivatives."""
     doubt = None
     if not isinstance(rule, str):
         alpha = rule
@@ -114,7 +117,7 @@ def choose(rule: str | float, spectrum: Spectrum) -> Choice:
     elif not spectrum.coefficients.any():
         alpha = float(candidates(spectrum)[-1])
     elif rule == "auto":
-        return _automatic(spectrum)
+        return _automatic(spectrum, rough)
     else:
         alpha, edge = _search(RULES[rule], spectrum)
         if edge:
@@ -125,6 +128,29 @@ def choose(rule: str | float, spectrum: Spectrum) -> Choice:
     return Choice(alpha, spectrum.variance or likeliest_variance(spectrum, alpha), doubt)
 
 
-def _automatic(spectrum: Spectrum) -> Choice:
-    alpha, edge = _search(_free_evidence, spectrum)
-    return Choice(alpha, likeliest_variance(spectrum, alpha))
+def _automatic(spectrum: Spectrum, rough: bool) -> Choice:
+    """Maximise the evidence, but believe the stated noise and its whiteness only if the data do."""
+    alpha, _ = _search(_free_evidence, spectrum)
+    variance = likeliest_variance(spectrum, alpha)
+    stated, spare = spectrum.variance, spectrum.count - float(spectrum.resolved(np.array(alpha)))
+    plausible = 0.0 if stated is None else stated * max(2, chdtri(spare, 1e-4) / spare)
+    if stated is not None and (variance <= plausible or spare < 1):
+        alpha, variance = _search(_evidence, spectrum)[0], stated
+    plain = variance == stated
+    if (systematic := systematic_error(spectrum, variance if plain else 0)) is not None:
+        alpha, variance = max(alpha, systematic[0]), max(variance, systematic[1])
+    if rough and spectrum.resolved(np.array(alpha)) > 30:
+        # Such a prior expects as much of the fine modes as of the coarse, and their noise adds up.
+        steadiest, edge = _search(partial(_steadiest_above, alpha), spectrum)
+        alpha = alpha if edge else steadiest
+    doubt = None
+    if stated is not None and variance > plausible and (systematic or not plain):
+        doubt = (
+            f"the readings miss the model by about {np.sqrt(variance / stated):.3g} times the stated "
+            "noise, so alpha was chosen for that larger error; check the noise and the model"
+        )
+    return Choice(alpha, variance, doubt)
+
+
+def _steadiest_above(least: float, spectrum: Spectrum, alphas: Array) -> Array:
+    return np.where(alphas >= least, _quasi_optimality(spectrum, alphas), np.inf)

@@ -110,7 +110,9 @@ class Geometry:
         columns, count = [self.cells[:, : len(shape.corners)]], len(self.points)
         for size in sorted({len(group) for group in shape.midpoints}):
             groups = np.array([group for group in shape.midpoints if len(group) == size])
-            numbers, added = number_entities(self.cells, groups)
+            numbers, added = np.arange(len(self.cells), dtype=np.int32)[:, None], len(self.cells)
+            if size < len(shape.corners):
+                numbers, added = number_entities(self.cells, groups)
             columns.append(numbers + count)
             count += added
         cells = np.hstack(columns, dtype=np.int32)

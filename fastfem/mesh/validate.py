@@ -91,8 +91,9 @@ def _orientations(geometry: Geometry) -> Array:
         rounding = 1e-13 * lengths.prod(axis=0) + 1e-2 * geometry.rounding * (
             lengths.prod(axis=0) / np.maximum(lengths.min(axis=0), 1e-300)
         )
-        # A straight angle at a corner is harmless; only the inside must have volume.
-        tangled = (volumes < -1e-9 * np.abs(volumes).max(axis=1, keepdims=True) - rounding).any(1)
+        # A straight angle at a corner is harmless, and a curved cell may overshoot it a little.
+        allowed = (1e-9 if element.order == 1 else 0.1) * np.abs(volumes).max(axis=1, keepdims=True)
+        tangled = (volumes < -allowed * (np.arange(len(places)) >= len(inner)) - rounding).any(1)
         flat = (volumes <= rounding)[:, : len(inner)].any(axis=1)
         corners = np.sort(geometry.cells[sites.cells], axis=1)
         flat |= (corners[:, 1:] == corners[:, :-1]).any(axis=1)

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def outside():
+    """The folder of other people's meshes and measurements, which we may not redistribute."""
+    if not (folder := os.environ.get("FASTFEM_TEST_DATA")):
+        pytest.skip("FASTFEM_TEST_DATA does not name a folder of outside meshes and measurements")
+    return Path(folder)

@@ -1,0 +1,202 @@
+import json
+from math import factorial
+
+import numpy as np
+import pytest
+from cases import CELLS, DIM, ROOT, annulus, disk, distorted, mapped, of_position, unit_mesh
+
+import fastfem as ff
+from fastfem.mesh.elements import SHAPES
+from fastfem.mesh.quadrature import gauss_rule
+
+
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("degree", range(8))
+def test_quadrature_integrates_monomials(cell, degree):
+    shape = SHAPES[cell]
+    places, weights = gauss_rule(shape, degree)
+    for powers in np.ndindex(*[degree + 1] * shape.dim):
+        if not shape.simplex:
+            exact = 1 / np.prod(np.add(powers, 1))
+        elif sum(powers) <= degree:
+            exact = np.prod([factorial(p) for p in powers]) / factorial(sum(powers) + shape.dim)
+        else:
+            continue
+        assert weights @ np.prod(places**powers, axis=1) == pytest.approx(exact, rel=1e-13)
+
+
+@pytest.mark.parametrize("cell", CELLS)
+def test_names_and_measures_survive_refinement(cell):
+    mesh = unit_mesh(cell, 2).with_regions(near=lambda x: x < 0.5)
+    finer = mesh.refined(2)
+    assert len(finer.cells) == len(mesh.cells) * 4 ** DIM[cell]
+    assert len(finer.points) == 9 ** DIM[cell]
+    assert finer.measure() == pytest.approx(1)
+    assert finer.measure(inside="near") == pytest.approx(0.5)
+    for axis, names in enumerate(
+        [("left", "right"), ("bottom", "top"), ("back", "front")][: DIM[cell]]
+    ):
+        for end, name in enumerate(names):
+            assert finer.measure(on=name) == pytest.approx(1)
+            assert (finer.points[finer.boundaries[name], axis] == end).all()
+
+
+def test_refined_tetrahedra_keep_their_orientation_and_quality():
+    mesh = ff.Mesh(np.vstack([np.zeros(3), np.eye(3)]), [[0, 1, 2, 3]])
+    longest = []
+    for times in 2, 4:
+        corners = mesh.refined(times).points[mesh.refined(times).cells] * 2**times
+        assert np.linalg.det(corners[:, 1:] - corners[:, :1]) == pytest.approx(1)
+        longest.append(np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max())
+    assert longest[1] == pytest.approx(longest[0])
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quad"])
+def test_curved_cells_keep_their_shape(cell):
+    mesh = disk(4, cell).with_boundaries(rim=lambda x: True)
+    assert mesh.measure() == pytest.approx(np.pi, rel=2e-5)
+    assert mesh.measure(on="rim") == pytest.approx(2 * np.pi, rel=2e-5)
+    assert mesh.refined(2).measure() == pytest.approx(mesh.measure(), rel=1e-13)
+
+
+@pytest.mark.parametrize(("cell", "kept"), [("quad", 8), ("hexahedron", 20)])
+def test_serendipity_cells_hold_a_quadratic_map(cell, kept):
+    full = mapped(unit_mesh(cell, 2), lambda x, y, *z: (x, y * (1 + x**2), *z), curved=True)
+    assert ff.Mesh(full.points, full.cells[:, :kept]).measure() == pytest.approx(4 / 3, rel=1e-13)
+
+
+def test_graded_meshes_take_coordinates():
+    x = np.linspace(0, 1, 6) ** 2
+    for mesh in ff.Mesh.interval(x), ff.Mesh.interval(5, x=x), ff.Mesh.interval(x=x):
+        assert (mesh.points[:, 0] == x).all()
+    assert ff.Mesh.rectangle(x, 3, y=(0, 2)).measure() == pytest.approx(2)
+
+
+def test_a_curved_boundary_is_chosen_by_its_corners_and_a_flat_one_is_not():
+    assert annulus(4).measure(on="outer") == pytest.approx(64 * np.sin(np.pi / 32))
+    strip = ff.Mesh.rectangle(1, 3).with_boundaries(ends=lambda x: abs(x - 0.5) > 0.49)
+    assert strip.measure(on="ends") == pytest.approx(2)
+
+
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_points_on_vertices_edges_and_inside_are_found(cell, scale):
+    unit = distorted(cell, 4)
+    space = ff.Space(ff.Mesh((unit.points + 3) * scale, unit.cells))
+    slope = np.arange(1.0, DIM[cell] + 1) / scale
+    inside = (np.random.default_rng(0).random((200, DIM[cell])) + 3) * scale
+    points = np.vstack([ff.Space(space.mesh, 2).points, inside])
+    assert ff.Field(space, space.points @ slope)(*points.T) == pytest.approx(points @ slope)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_points_on_the_true_circle_are_found(order, scale):
+    mesh = disk(4)
+    space = ff.Space(ff.Mesh(mesh.points * scale, mesh.cells), order)
+    u, angles = ff.Field(space, space.points[:, 0] / scale), np.linspace(0, 7, 100)
+    x, y = scale * np.cos(angles), scale * np.sin(angles)
+    assert u(x, y) == pytest.approx(np.cos(angles), abs=1e-2 if order == 1 else 3e-4)
+    with pytest.raises(ValueError, match="outside the mesh"):
+        u(1.05 * scale, 0)
+
+
+def test_a_point_just_beyond_a_flat_wall_is_outside():
+    space = ff.Space(ff.Mesh.rectangle(2, 2))
+    with pytest.raises(ValueError, match=r"\[1.0001, 0.5\] lies outside"):
+        ff.Field(space, np.zeros(9))(1.0001, 0.5)
+
+
+def assert_patch_test(mesh):
+    dim = mesh.points.shape[1]
+    slope = np.arange(1.0, dim + 1) / np.ptp(mesh.points)
+    exact = of_position(lambda x: 1 + slope @ x, dim)
+    for order in 1, 2:
+        for condition in ff.Dirichlet, ff.Nitsche:
+            u = ff.solve(ff.Problem(ff.Space(mesh, order), boundary=condition(exact)))
+            assert np.abs(u.values - exact(*u.points.T)).max() < 1e-8
+
+
+def test_clockwise_cells_unused_points_and_a_flat_z_column():
+    mesh = distorted("triangle", 3)
+    cells = mesh.cells + 1
+    cells[::2] = cells[::2, ::-1]
+    messy = ff.Mesh(np.pad(np.vstack([[9, 9], mesh.points]), ((0, 0), (0, 1))), cells)
+    assert messy.measure() == pytest.approx(1)
+    assert ff.Space(messy).size == 16
+    assert_patch_test(messy)
+    assert_patch_test(messy.refined(3))
+
+
+@pytest.mark.parametrize("name", ["overlapping_groups_22", "overlapping_groups_41", "save_all_41"])
+def test_overlapping_groups_are_integrated_once(name):
+    mesh = ff.Mesh.read(ROOT / f"tests/data/{name}.msh")
+    assert [mesh.measure(), mesh.measure(inside="steel"), mesh.measure(on="ends")] == pytest.approx(
+        [2] * 3
+    )
+    boundary = {"Wärme quelle": ff.Neumann(3), "cold": ff.Dirichlet(0)}
+    u = ff.solve(ff.Problem(ff.Space(mesh), diffusion={"plate": 2, "steel": 2}, boundary=boundary))
+    assert u(0, 0.3) == pytest.approx(3)
+    assert u.flux("ends") == pytest.approx(0, abs=1e-10)
+    with pytest.raises(ValueError, match="overlap"):
+        ff.Problem(ff.Space(mesh), boundary={"ends": ff.Neumann(1), "cold": ff.Dirichlet(0)})
+    with pytest.raises(ValueError, match="overlap"):
+        ff.Problem(ff.Space(mesh), diffusion={"plate": 1, "steel": 2})
+    assert_patch_test(mesh)
+
+
+def test_outside_meshes_have_their_listed_measures_and_pass_a_patch_test(outside):
+    for name, facts in json.loads((outside / "meshes/facts.json").read_text()).items():
+        mesh = ff.Mesh.read(outside / "meshes" / name)
+        assert mesh.measure() == pytest.approx(facts.get("measure_curved", facts["measure"]))
+        for group in facts["groups"]:
+            if group["dim"] < facts["dim"] - 1 or "second file" in group["name"]:
+                continue
+            place = "inside" if group["dim"] == facts["dim"] else "on"
+            found = mesh.measure(**{place: group["name"].split(" (")[0] or group["tag"]})
+            assert found == pytest.approx(group.get("measure_curved", group["measure"]))
+        assert_patch_test(mesh)
+
+
+SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("points", "cells", "message"),
+    [
+        (SQUARE, [[0, 1, 4]], "index 4, which is out of range"),
+        (SQUARE, [[0, 1, -1]], "out of range"),
+        (SQUARE, [[0, 1, 1]], "degenerate"),
+        ([[0, 0], [1, 0], [0.5, 0]], [[0, 1, 2]], "degenerate"),
+        (SQUARE, [[0, 1, 3, 2]], "tangled"),
+        ([[0, 0], [1, 0], [0.2, 0.2], [0, 1]], [[0, 1, 2, 3]], "tangled"),
+        (SQUARE, [[0, 1, 2], [1, 0, 3]], "tangled"),
+        (SQUARE, [[0, 1, 2], [0, 2, 3], [0, 1, 2]], "duplicate"),
+        ([[0, 0], [1, np.nan], [0, 1]], [[0, 1, 2]], "finite"),
+        (np.eye(3), [[0, 1, 2]], "surface"),
+        (SQUARE, np.zeros((0, 3), int), "shape"),
+    ],
+)
+def test_bad_arrays_are_named(points, cells, message):
+    with pytest.raises(ValueError, match=message):
+        ff.Mesh(points, cells)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ff.Mesh.rectangle(10**6, 10**6), "too large"),
+        (lambda: ff.Mesh.rectangle(2, 2).refined(30), "too large"),
+        (lambda: ff.Mesh.rectangle(0, 2), "nx must be at least 1"),
+        (lambda: ff.Mesh.interval(2, x=(1, 0)), "increasing"),
+        (lambda: ff.Mesh.rectangle(2, 2, cell="tri"), "'quad', 'triangle'"),
+        (lambda: ff.Mesh.interval(2).measure(on="lfet"), "Did you mean 'left'"),
+        (lambda: ff.Mesh.interval(2).with_boundaries(far=lambda x: x > 2), "'far' is empty"),
+        (lambda: ff.Mesh.interval(2).with_regions(a=lambda x: x), "True or False"),
+        (lambda: ff.Space(ff.Mesh.interval(2, (-1, 1)), axisymmetric=True), "negative radius"),
+        (lambda: ff.Space(ff.Mesh.interval(2), 3), "1 or 2"),
+    ],
+)
+def test_bad_requests_are_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
