@@ -34,8 +34,9 @@ def real_array(name: str, value: object, *, finite: bool = True) -> Array:
     array = array.astype(np.float64, copy=False)
     if np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)  # type: ignore[arg-type]
-    if finite and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, found NaN or infinity")
+    with np.errstate(all="ignore"):  # the sum is a quicker first test
+        if finite and not np.isfinite(array.sum()) and not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, found NaN or infinity")
     return array
 
 

@@ -30,7 +30,7 @@ def thread_count() -> int:
 
 def shares(count: int, least: int) -> list[slice]:
     """Split a range evenly between the threads, giving each at least `least` items."""
-    parts = max(1, min(thread_count(), count // least))
+    parts = min(thread_count(), count // least) if count >= 2 * least else 1
     return [slice(*ends) for ends in pairwise(count * k // parts for k in range(parts + 1))]
 
 

@@ -73,11 +73,11 @@ def test_the_adjoint_is_exact_and_the_operator_is_the_forward_problem(
     assert np.abs(forward - response.adjoint(y).T @ q).max() < 1e-10 * np.abs(forward).max()
 
     def misfit(q):
-        return np.sum((inversion.predict(q) - inversion.own_readings) ** 2)
+        return np.sum((inversion.predict(q) - inversion.own_readings[0]) ** 2)
 
     slope = (
         2
-        * response.adjoint((inversion.predict(q[:, 0]) - inversion.own_readings)[:, None])[:, 0]
+        * response.adjoint((inversion.predict(q[:, 0]) - inversion.own_readings[0])[:, None])[:, 0]
         @ q[:, 1]
     )
     remainders = [misfit(q[:, 0] + h * q[:, 1]) - misfit(q[:, 0]) - h * slope for h in (0.2, 0.1)]

@@ -1,7 +1,7 @@
 """The data that drive a problem. Any one of them may hold the unknown."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -12,11 +12,11 @@ from fastfem.forward.conditions import Unknown
 from fastfem.forward.volume import Galerkin
 from fastfem.solvers.arrays import Sparse
 from fastfem.space.basis import Basis
-from fastfem.space.coefficients import Coefficient, Given
+from fastfem.space.coefficients import Coefficient, Given, Times
+from fastfem.space.forms import linear_history
 from fastfem.space.supports import Support
 
 Result = TypeVar("Result")
-Times = Sequence[float | None] | Array
 
 
 class Latest(Generic[Result]):
@@ -88,9 +88,8 @@ class Distributed(Datum):
         """Return the loads of the known part."""
         if not self.known_uses_time:
             return np.broadcast_to(self.load(None), (len(times), self.basis.size))
-        if not (self.offset.varies or self.volume.tests_use_time):
-            unit = self.volume.load(Coefficient(self.name, 1, self.basis), None)
-            return np.outer(self.offset.history(self.basis.in_cells(0, np.zeros(1)), times), unit)
+        if type(self.volume) is Galerkin and (len(times) > 2 or self.basis.size < 1000):
+            return linear_history(self.basis, self.offset, times)
         return np.array([self.load(t) for t in times])
 
     def columns(self, support: Support, t: float | None) -> Sparse:

@@ -19,7 +19,7 @@ from fastfem.forward.data import Latest
 from fastfem.forward.patches import NitschePatch
 from fastfem.forward.problem import Problem
 from fastfem.forward.schedule import Schedule
-from fastfem.forward.sequence import Systems
+from fastfem.forward.sequence import Sequence, Systems
 from fastfem.forward.steady import Equilibrium, floating_pieces, known_load, require_balance
 from fastfem.forward.stepping import Stepper
 from fastfem.forward.system import System
@@ -78,7 +78,7 @@ class LeastSquares:
         schedule: Schedule = stepper.schedule
         taus, centres = schedule.taus, schedule.centres
         systems = Systems(lambda j: self._system(centres[j], taus[j]), taus, self.model.uses_time)
-        sequence = systems.sequence()
+        sequence = Sequence(systems)
         states, fluxes = [u], []
         for step, theta in enumerate(schedule.thetas):
             around, blend = schedule.levels[step : step + 2], np.array([1 - theta, theta])
@@ -160,7 +160,7 @@ class LeastSquares:
         matrix = sp.csr_array((matrix + matrix.T) / 2)
         matrix.sort_indices()
         system = System(matrix, self.fixed, np.flatnonzero(~self.fixed), 1e-11, None)
-        system.engine.prefer_direct()
+        system.engine.start_direct = True  # the divergence term defeats point smoothers
         return system
 
     def _load(

@@ -54,6 +54,7 @@ class Model:
             patch.all_facets = np.concatenate([other.facets for other in nitsche])
         self.data: list[Datum] = [self.source, *self.natural, *self.imposed]
 
+        self._lifts: dict[Datum, Latest[Sparse]] = {}
         changing = volume.uses_time or any(patch.lift_uses_time for patch in self.natural)
         self.stiffness = Latest(self._stiffness, changing)
         self.masses = [
@@ -72,6 +73,11 @@ class Model:
 
     def lift(self, datum: Datum, t: float | None) -> Sparse:
         """Return the matrix from a datum's samples to the load, which respects the fixed rows."""
+        if datum not in self._lifts:
+            self._lifts[datum] = Latest(partial(self._lift, datum), datum.lift_uses_time)
+        return self._lifts[datum](t)
+
+    def _lift(self, datum: Datum, t: float | None) -> Sparse:
         lift = datum.lift(t).tocsc(copy=True)
         if not datum.imposed:
             lift.data[self.fixed[lift.indices]] = 0

@@ -14,12 +14,12 @@ import scipy.sparse as sp
 from fastfem.checks import Array
 from fastfem.errors import warn
 from fastfem.forward.conditions import Neumann, Nitsche, Robin
-from fastfem.forward.data import Datum, Latest, Times
+from fastfem.forward.data import Datum, Latest
 from fastfem.forward.volume import Galerkin
 from fastfem.mesh.sites import Sites, dot
 from fastfem.solvers.arrays import Sparse
 from fastfem.space.basis import Basis, diagonal
-from fastfem.space.coefficients import Coefficient, Given
+from fastfem.space.coefficients import Coefficient, Given, Times
 from fastfem.space.supports import Support
 
 

@@ -92,6 +92,12 @@ class Problem:
         """The times, or None for a steady problem."""
         return self._times
 
+    @property
+    def _is_at_rest(self) -> bool:
+        """Whether nothing but the unknown drives the solution."""
+        data = (*self._model.data, self._initial)
+        return self._initial_rate.is_zero and all(datum.offset.is_zero for datum in data)
+
     def __repr__(self) -> str:
         kind = "steady" if self._times is None else f"{len(self._times) - 1:,} time steps"
         missing = "".join(f", unknown: {datum.name}" for datum in self._unknowns)

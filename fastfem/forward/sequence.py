@@ -8,7 +8,11 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.forward.system import System
-from fastfem.solvers.multigrid import Multigrid
+from fastfem.solvers.direct import Factors
+from fastfem.solvers.engine import Engine
+
+_SINGLY = 4
+"""A step gets no help from blocks or threads, so it costs multigrid as much as this many columns."""
 
 
 class Systems:
@@ -34,35 +38,36 @@ class Systems:
         with self._lock:
             if tau not in self._shared:
                 self._shared[tau] = self.build(step)
-                self._shared[tau].engine.expect(self.repeats[tau] * self.sweeps, singly=True)
+                self._shared[tau].engine.expect(_SINGLY * self.repeats[tau] * self.sweeps)
             return self._shared[tau]
 
-    def sequence(self) -> "Systems.Sequence":
-        """Begin a run."""
-        return self.Sequence(self)
 
-    class Sequence:
-        """One run. A matrix that does not recur borrows the multigrid of a recent one like it."""
+class Sequence:
+    """One run. A matrix that does not recur borrows the multigrid of a recent one like it."""
 
-        def __init__(self, systems: "Systems") -> None:
-            self.systems = systems
-            self._lenders: dict[int, tuple[Multigrid, int]] = {}
+    def __init__(self, systems: Systems) -> None:
+        self.systems = systems
+        self._lenders: dict[int, tuple[Engine, int]] = {}
 
-        def solve(self, step: int, b: Array, transposed: bool, guess: Array | None) -> Array:
-            """Solve one step's system."""
-            if (system := self.systems.shared(step)) is not None:
-                return system.solve(b, transposed, guess)
-            system = self.systems.build(step)
-            engine = system.engine_for(transposed)
-            kind = round(np.log2(self.systems.taus[step]))
-            lender, allowed = self._lenders.pop(kind, (None, 0))
-            engine.prefer_multigrid(lender)
+    def solve(self, step: int, b: Array, transposed: bool, guess: Array | None) -> Array:
+        """Solve one step's system."""
+        if (system := self.systems.shared(step)) is not None:
             x = system.solve(b, transposed, guess)
-            if isinstance(engine.active, Multigrid):
-                if engine.active is not lender:
-                    allowed = max(12, 3 * system.iterations // 2 + 2)
-                if system.iterations <= allowed:
-                    self._lenders[kind] = engine.active, allowed
-                for stale in list(self._lenders)[:-6]:
-                    del self._lenders[stale]
+            if isinstance(factors := system.engine_for(transposed).active, Factors):
+                factors.earn_trust()
             return x
+        system = self.systems.build(step)
+        engine = system.engine_for(transposed)
+        engine.start_direct = bool(engine.start_direct)
+        kind = round(np.log2(self.systems.taus[step]))
+        lender, allowed = self._lenders.pop(kind, (None, 0))
+        if lender is not None:
+            engine.borrow(lender)
+        x = system.solve(b, transposed, guess)
+        if lender is None or engine.active is not lender.active:
+            lender, allowed = engine, max(12, 3 * system.iterations // 2 + 2)
+        if system.iterations <= allowed and not isinstance(engine.active, Factors):
+            self._lenders[kind] = lender, allowed
+        for stale in list(self._lenders)[:-6]:
+            del self._lenders[stale]
+        return x

@@ -1,7 +1,5 @@
 """Steady solves, including pieces of the mesh that no condition ties down."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -11,8 +9,6 @@ from fastfem.forward.model import Model
 from fastfem.forward.patches import NeumannPatch
 from fastfem.forward.system import System
 from fastfem.solvers.arrays import Sparse
-from fastfem.space.coefficients import Coefficient
-from fastfem.space.forms import linear
 
 _IMBALANCE = 2e-3
 """Quadrature and faceted curves leave this much, against all that flows in and out."""
@@ -43,8 +39,10 @@ class Equilibrium:
         """Solve, giving each floating piece zero mean."""
         if self.floating.shape[1]:
             require_balance(self.balances, load)
-            excess = (self.balances.T @ load) / (self.balances.T @ self._volumes)
-            u = self.system.solve((load - self._volumes * (self.floating @ excess))[:, None])[:, 0]
+            excess = (self.balances.T @ load) / (self.balances.T @ self.model.basis.volumes)
+            u = self.system.solve(
+                (load - self.model.basis.volumes * (self.floating @ excess))[:, None]
+            )[:, 0]
             return np.asarray(u - self.floating @ self.means(u))
         # Solving for the departure from a constant keeps an offset out of the tolerance.
         model, fixed = self.model, self.model.fixed
@@ -56,11 +54,11 @@ class Equilibrium:
 
     def means(self, u: Array) -> Array:
         """Return the mean over each floating piece."""
-        return np.asarray(self.floating.T @ (self._volumes * u) / (self.floating.T @ self._volumes))
-
-    @cached_property
-    def _volumes(self) -> Array:
-        return linear(self.model.basis, Coefficient("c", 1, self.model.basis))
+        return np.asarray(
+            self.floating.T
+            @ (self.model.basis.volumes * u)
+            / (self.floating.T @ self.model.basis.volumes)
+        )
 
 
 def known_load(model: Model) -> Array:

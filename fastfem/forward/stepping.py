@@ -19,7 +19,7 @@ from fastfem.errors import ConvergenceError
 from fastfem.forward.model import Model
 from fastfem.forward.problem import Problem
 from fastfem.forward.schedule import Schedule
-from fastfem.forward.sequence import Systems
+from fastfem.forward.sequence import Sequence, Systems
 from fastfem.forward.system import System
 from fastfem.solvers.arrays import Block, Sparse, lane_width, parts
 from fastfem.space.forms import linear
@@ -85,7 +85,7 @@ class Stepper:
         """Yield each run of steps with the states after them, from the (size, columns) start."""
         state = self._state(u, v)
         advance = self._banded(marching.march) if self._band else self._advance
-        sequence = self.systems.sequence()
+        sequence = Sequence(self.systems)
         for steps in self._runs(u.shape[1]):
             yield steps, self._finite(steps, advance(sequence, steps, state, loads(steps)))
 
@@ -97,7 +97,7 @@ class Stepper:
         zero = np.zeros((self.size, columns))
         state = self._state(zero, zero)
         retreat = self._banded(marching.march_back) if self._band else self._retreat
-        sequence = self.systems.sequence()
+        sequence = Sequence(self.systems)
         for steps in reversed(self._runs(columns)):
             yield steps, retreat(sequence, steps, state, seeds(steps))
         yield slice(0, 0), state[0].array[None, :, :columns]
@@ -129,9 +129,7 @@ class Stepper:
             matrix = _plus(matrix, tau**-power, mass)
         return System(matrix, model.fixed, model.border, self.tol, model.basis.nesting)
 
-    def _advance(
-        self, sequence: Systems.Sequence, steps: slice, state: list[Block], io: Array
-    ) -> Array:
+    def _advance(self, sequence: Sequence, steps: slice, state: list[Block], io: Array) -> Array:
         u, v, trend = (block.array for block in state)
         for step, load in zip(range(steps.start, steps.stop), io, strict=True):
             checkpoint()
@@ -149,9 +147,7 @@ class Stepper:
             load[:] = u
         return io
 
-    def _retreat(
-        self, sequence: Systems.Sequence, steps: slice, state: list[Block], io: Array
-    ) -> Array:
+    def _retreat(self, sequence: Sequence, steps: slice, state: list[Block], io: Array) -> Array:
         u, v, _ = (block.array for block in state)
         for step, seed in zip(range(steps.stop - 1, steps.start - 1, -1), io[::-1], strict=True):
             checkpoint()

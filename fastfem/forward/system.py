@@ -8,6 +8,9 @@ from fastfem.checks import Array
 from fastfem.solvers.arrays import Sparse, decoupled
 from fastfem.solvers.engine import Engine, Nesting
 
+Rows = Array | slice
+ALL = slice(None)
+
 
 class System:
     """Solves with the constrained matrix or its transpose. `border` rows touch the fixed ones."""
@@ -18,29 +21,47 @@ class System:
         self.fixed, self.border = np.flatnonzero(fixed), border
         self.coupling = matrix[border][:, self.fixed]
         self.engine = Engine(decoupled(matrix, fixed), "auto", tol, nesting)
+        self.iterations = 0
 
     @cached_property
     def _transposed(self) -> Engine:
         engine = self.engine
-        if engine.symmetric:
-            return engine
         transposed = Engine(engine.matrix.T.tocsr(), engine.method, engine.tol, engine.nesting)
         transposed.expect(engine.columns)
         return transposed
 
     def engine_for(self, transposed: bool) -> Engine:
         """Return the engine that solves for the free rows."""
-        return self._transposed if transposed else self.engine
+        return self._transposed if transposed and not self.engine.symmetric else self.engine
 
-    def solve(self, b: Array, transposed: bool = False, guess: Array | None = None) -> Array:
-        """Solve for up to eight columns, overwriting `b`."""
-        given = b[self.fixed]
-        b[self.fixed] = 0
-        if not transposed:
-            b[self.border] -= self.coupling @ given
-        if guess is not None:
-            guess = guess.copy()
-            guess[self.fixed] = 0
-        x, self.iterations = self.engine_for(transposed).solve(b, guess)
-        x[self.fixed] = given - self.coupling.T @ x[self.border] if transposed else given
-        return x
+    def solve(
+        self,
+        load: Array,
+        transposed: bool = False,
+        guess: Array | None = None,
+        rows: tuple[Rows, Rows] = (ALL, ALL),
+        extra: tuple[Array, Array] | None = None,
+    ) -> Array:
+        """Solve for one block. Only rows[0] of the load are given, and rows[1] returned.
+
+        `extra` is one more load, whole, with the amount of it that each column carries.
+        """
+        engine, count = self.engine_for(transposed), load.shape[1]
+        with engine.work(count) as work:
+            b, x = work.b.array[:, :count], work.x.array[:, :count]
+            if not isinstance(rows[0], slice):
+                work.b.array[:] = 0
+            b[rows[0]] = load
+            if extra is not None:
+                for column in np.flatnonzero(extra[1]):
+                    b[:, column] += extra[1][column] * extra[0]
+            given = b[self.fixed]
+            b[self.fixed] = 0
+            if not transposed:
+                b[self.border] -= self.coupling @ given
+            if guess is not None:
+                x[:] = guess
+                x[self.fixed] = 0
+            self.iterations = engine.run(work, guess is not None)
+            x[self.fixed] = given - self.coupling.T @ x[self.border] if transposed else given
+            return np.array(x[rows[1]])

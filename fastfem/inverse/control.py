@@ -11,9 +11,9 @@ from fastfem.forward.model import Model
 from fastfem.forward.patches import NeumannPatch
 from fastfem.forward.problem import Problem
 from fastfem.forward.schedule import Schedule
-from fastfem.space.basis import diagonal
 from fastfem.inverse.maps import Linear, identity, on_levels
 from fastfem.solvers.arrays import Sparse
+from fastfem.space.basis import diagonal
 from fastfem.space.coefficients import Coefficient, Given
 from fastfem.space.field import Field
 from fastfem.space.hats import Hats, Line

@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
 
     estimate: Array
     readings: Array
+    beyond: float
     spectrum: Spectrum
     choice: Choice
     rule: str
@@ -88,7 +89,7 @@ class Fit:
         """
         outcome, spectrum = self._outcome, self._outcome.spectrum
         series = [
-            plotting.Readings(o.name, o.times, *(r.reshape(o.shape) / o.weights for r in rows))
+            plotting.Readings(o.name, o.times, *map(o.shown, rows))
             for o, *rows in zip(
                 self._observations,
                 self._split(outcome.readings),
@@ -104,7 +105,7 @@ class Fit:
 
     def __repr__(self) -> str:
         outcome, observations = self._outcome, self._observations
-        misfit = np.nansum((outcome.readings - self._rows[0]) ** 2)
+        misfit = np.nansum((outcome.readings - self._rows[0]) ** 2) + outcome.beyond
         residual = np.sqrt(
             misfit / (sum(o.measure for o in observations) - len(self._form.missing))
         )

@@ -1,6 +1,6 @@
 """One inverse problem, checked and made discrete, and the way from its operator to a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -13,15 +13,15 @@ from fastfem.inverse import lanczos
 from fastfem.inverse.bounds import Limits, checked_bounds, descend, nearest_feasible
 from fastfem.inverse.control import Control
 from fastfem.inverse.fit import Fit, Outcome
+from fastfem.inverse.image import observe
 from fastfem.inverse.maps import Linear, as_map
 from fastfem.inverse.measurements import Measurement
-from fastfem.inverse.observation import Observation
 from fastfem.inverse.penalties import build_penalty, checked_penalty
 from fastfem.inverse.posterior import Posterior
 from fastfem.inverse.response import Response
-from fastfem.inverse.rules import RULES, choose
+from fastfem.inverse.rules import RULES, Choice, choose
 from fastfem.inverse.sketch import Sketch, require_room, sketch
-from fastfem.inverse.spectrum import Modes, exact_modes, leading_modes
+from fastfem.inverse.spectrum import Modes, Spectrum, exact_modes, leading_modes
 from fastfem.inverse.standard import StandardForm, UnseenError
 from fastfem.solvers.arrays import Sparse
 from fastfem.solvers.workers import check_executor
@@ -37,6 +37,7 @@ class Request:
     limits: Limits | None
     truncate: bool
     readings: Array
+    beyond: float  # the part of the misfit that no unknown can change
 
 
 class Inversion:
@@ -53,7 +54,7 @@ class Inversion:
             raise ValueError('inversion needs formulation="galerkin" or "supg"')
         if not measurements:
             raise ValueError("there are no measurements; pass at least one Value, Flux or Gradient")
-        self.observations = [Observation(given, problem) for given in measurements]
+        self.observations = [observe(given, problem) for given in measurements]
         self.shape = sum(o.size for o in self.observations), self.control.size
         self.sketch: Sketch | None = None
         self._forms: dict[tuple[str, bytes], tuple[StandardForm, Modes | None]] = {}
@@ -77,7 +78,7 @@ class Inversion:
         require_room(self.shape, min(*self.shape, 32) if self._low_rank else min(self.shape))
 
     @cached_property
-    def own_readings(self) -> Array:
+    def own_readings(self) -> tuple[Array, float]:
         """The weighted readings that the measurements came with."""
         return self._rows([o.given.data for o in self.observations])
 
@@ -89,6 +90,7 @@ class Inversion:
     def reduce(self) -> None:
         """Replace the PDE by thin factors."""
         self.sketch = sketch(self.response, self.tol)
+        self.response.pde.release()
         if not (self.sketch.left.any() and self.sketch.right.any()):
             raise _blind()
 
@@ -106,14 +108,14 @@ class Inversion:
             raise ValueError("truncate=True cannot honour bounds; use one or the other")
         penalty = checked_penalty(penalty, self.control)
         limits, prior = checked_bounds(bounds, self.control), self.control.nodal("prior", prior)
-        readings = self.own_readings if data is None else self._rows(self._for_each(data))
+        readings, beyond = self.own_readings if data is None else self._rows(self._for_each(data))
         count = self._count(readings)
         if isinstance(alpha, str) and not self._noise_is_stated and count < 3:
             raise ValueError(
                 f"{count} reading{'s' * (count > 1)} cannot tell signal from noise; give the "
                 "sensors' noise=, or a number for alpha"
             )
-        return Request(alpha, penalty, prior, limits, bool(truncate), readings)
+        return Request(alpha, penalty, prior, limits, bool(truncate), readings, beyond)
 
     def fit(self, request: Request) -> Fit:
         """Minimise, through the factors if there are any, and else by iteration."""
@@ -129,7 +131,12 @@ class Inversion:
             variance = sum(o.measure for o in self.observations) / sum(
                 o.freedom for o in self.observations
             )
-        rule, iterations = partial(choose, request.alpha, rough=form.penalty.rough), 0
+        iterations = 0
+
+        def rule(spectrum: Spectrum) -> Choice:
+            whole = replace(spectrum, rest=spectrum.rest + request.beyond)
+            return choose(request.alpha, whole, form.penalty.rough)
+
         if modes is not None:
             spectrum = modes.spectrum(readings, count, variance)
             choice, converged = rule(spectrum), True
@@ -173,13 +180,22 @@ class Inversion:
             estimate = exact
         rule_name = request.alpha if isinstance(request.alpha, str) else "given"
         outcome = Outcome(
-            estimate, request.readings, spectrum, choice, rule_name, resolved, iterations
+            estimate,
+            request.readings,
+            request.beyond,
+            spectrum,
+            choice,
+            rule_name,
+            resolved,
+            iterations,
         )
         return Fit(outcome, form, self.observations, self.response, self.predict, posterior)
 
     def predict(self, unknown: Array) -> Array:
         """Return the weighted readings for an unknown, with floating pieces where they hang."""
         if self.sketch is None:
+            if not unknown.any() and self.problem._is_at_rest:
+                return np.zeros(self.shape[0])
             return self.response.affine(np.append(unknown, 1)[:, None])[:, 0]
         return np.asarray(self.sketch.left @ (self.sketch.right.T @ unknown) + self.sketch.offset)
 
@@ -240,12 +256,12 @@ class Inversion:
             )
         return list(data)
 
-    def _rows(self, data: list[Any]) -> Array:
+    def _rows(self, data: list[Any]) -> tuple[Array, float]:
         parts = [o.readings(own) for o, own in zip(self.observations, data, strict=True)]
-        rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        rows = np.concatenate([own for own, _ in parts])
         if np.isnan(rows).all():
             raise ValueError("all readings are missing (NaN), so there is nothing to fit")
-        return rows
+        return rows, sum(beyond for _, beyond in parts)
 
 
 def _blind() -> ValueError:

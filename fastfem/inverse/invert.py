@@ -74,7 +74,7 @@ class Reduction:
     @cached_property
     def singular_values(self) -> Array:
         """Those of the map from the unknown in L2 to the misfit, largest first."""
-        _, modes = self._inversion.form("L2", ~np.isnan(self._inversion.own_readings))
+        _, modes = self._inversion.form("L2", ~np.isnan(self._inversion.own_readings[0]))
         assert modes is not None
         return frozen(modes.sigmas.copy())
 

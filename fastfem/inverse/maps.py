@@ -3,7 +3,9 @@
 A vector over space and time lists one time level after another.
 """
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fastfem.checks import Array
-from fastfem.solvers.arrays import Sparse
+from fastfem.solvers.arrays import Product, Sparse
 from fastfem.solvers.direct import Factors
 from fastfem.solvers.engine import Engine
 from fastfem.solvers.workers import Workers
@@ -52,18 +54,30 @@ def as_map(matrix: Linear) -> Linear:
 
 class _Kronecker:
     def __init__(self, time: Linear, space: Linear) -> None:
-        self.time, self.space = time, space
+        self.time = None if _is_identity(time) else time
+        self.space = space.tocsr() if sp.issparse(space) else space
+        self.later, self.levels = time.shape
 
     def __call__(self, x: Array) -> Array:
-        (later, levels), (rows, size), width = self.time.shape, self.space.shape, x.shape[1]
-        if later <= levels:
-            x = self._in_time(x.reshape(levels, -1))
-        x = x.reshape(-1, size, width).swapaxes(0, 1).reshape(size, -1)
-        x = (self.space @ x).reshape(rows, -1, width).swapaxes(0, 1).reshape(-1, rows * width)
-        return (self._in_time(x) if later > levels else x).reshape(-1, width)
+        (rows, size), width = self.space.shape, x.shape[1]
+        if self.later <= self.levels:
+            x = self._in_time(x.reshape(self.levels, -1))
+        if not _is_identity(self.space):
+            columns = x.reshape(-1, size, width).swapaxes(0, 1).reshape(size, -1)
+            x = _in_blocks(self.space, columns).reshape(rows, -1, width).swapaxes(0, 1)
+        if self.later > self.levels:
+            x = self._in_time(x.reshape(self.levels, -1))
+        return x.reshape(-1, width)
 
     def _in_time(self, x: Array) -> Array:
-        return x if _is_identity(self.time) else self.time @ x
+        return x if self.time is None else self.time @ x
+
+
+def _in_blocks(matrix: Linear, x: Array) -> Array:
+    """Multiply, by our own kernel in threads where that pays."""
+    if not sp.issparse(matrix) or matrix.nnz * x.shape[1] < 1e7:
+        return np.asarray(matrix @ x)
+    return Workers(Product(matrix)).apply("block", x, matrix.shape[0])[0]
 
 
 def _is_identity(matrix: Linear) -> bool:
@@ -93,6 +107,11 @@ def on_levels(
     return levels if _is_identity(mix) else levels @ kronecker(mix, identity(blocks[0].shape[1]))
 
 
+def total(parts: Iterable[Any]) -> Any:
+    """Add up maps or arrays."""
+    return reduce(operator.add, parts)
+
+
 def identity(size: int) -> Sparse:
     """Return the sparse identity."""
     return sp.eye_array(size, format="csr")
@@ -116,18 +135,19 @@ def inverse(matrix: Sparse, method: str = "auto", nesting: Any = None) -> Map:
 
 
 class _Root:
-    def __init__(self, factors: Factors, size: int, back: bool) -> None:
-        self.factors, self.back, self.column_bytes = factors, back, 24 * size
+    def __init__(self, factors: Factors, back: bool) -> None:
+        self.factors, self.back, self.column_bytes = factors, back, 24 * factors.size
 
     def __call__(self, x: Array) -> Array:
         return Workers(self).apply("block", x, len(x))[0]
 
-    def block(self, x: Array) -> tuple[Array, int]:
-        return self.factors.inverse_root(x, self.back), 0
+    def block(self, x: Array, out: Array) -> int:
+        out[:] = self.factors.inverse_root(x, self.back)
+        return 0
 
 
-def inverse_root(gram: Sparse) -> Map:
-    """Return T with T T.T the inverse of a positive definite matrix."""
-    factors = Engine(sp.csr_array(gram).sorted_indices(), "direct").current()[0]
-    assert isinstance(factors, Factors)
-    return Map(gram.shape, *(_Root(factors, gram.shape[0], back) for back in (False, True)))
+def inverse_root(gram: Sparse | Factors) -> Map:
+    """Return T with T T.T the inverse of a positive definite matrix, or of its factors."""
+    if not isinstance(gram, Factors):
+        gram = Engine(sp.csr_array(gram).sorted_indices(), "direct").current()[0]
+    return Map((gram.size,) * 2, _Root(gram, False), _Root(gram, True))

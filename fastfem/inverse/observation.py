@@ -1,21 +1,21 @@
 """A measurement made discrete. One without sensors has a sensor at every Gauss point."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastfem.checks import Array, brief, real_array, require_memory, seconds
+from fastfem.forward.data import Latest
 from fastfem.forward.flux import BoundaryFlux
 from fastfem.forward.problem import Problem
-from fastfem.inverse.maps import Linear, identity, inverse, kronecker
+from fastfem.inverse.maps import Linear, as_map, identity, inverse, kronecker
 from fastfem.inverse.measurements import Flux, Gradient, Measurement
 from fastfem.mesh.sites import Sites
 from fastfem.solvers.arrays import Sparse
 from fastfem.space.basis import diagonal
-from fastfem.space.coefficients import Coefficient, Given
+from fastfem.space.coefficients import Bound, Coefficient, Given, Kind
 from fastfem.space.field import Field, interpolation
 from fastfem.space.hats import trapezoid_weights
 from fastfem.space.supports import Support
@@ -87,31 +87,35 @@ class Observation:
             roots = roots * np.sqrt(self._spans)[:, None, None]
         return roots if self.given.noise is None else np.asarray(roots / self._noise())
 
-    def readings(self, data: Given) -> Array:
-        """Return the weighted rows of some data, with NaN where a reading is missing."""
+    def readings(self, data: Given) -> tuple[Array, float]:
+        """Return the weighted rows, NaN where missing, and any misfit that they leave out."""
         require_memory(f"the readings of {self.name}", 50 * self.size, "use a coarser mesh")
         name = f"the data of {self.name}"
         if not self.sensors:
-            if (
-                np.ndim(data)
-                and not isinstance(data, tuple)
-                and len(data) != len(self.basis.geometry.cells)
-            ):
-                raise ValueError(f"{name} is an array of readings, so give their positions as at=")
-            values = self._sampled(
-                name, data, "vector" if isinstance(self.given, Gradient) else "scalar"
-            )
-        else:
-            if callable(data) or isinstance(data, dict):
-                raise TypeError(f"with at=, {name} must be an array of readings; or leave out at=")
-            values = self._shaped(name, real_array(name, data, finite=False))
-            if np.isinf(values).any():
-                raise ValueError(f"{name} holds infinity; mark a missing reading with NaN")
-        return np.asarray(values * self.weights).ravel()
+            kind: Kind = "vector" if isinstance(self.given, Gradient) else "scalar"
+            values = self._sampled(self.coefficient(name, data, kind))
+        elif callable(data) or isinstance(data, dict):
+            raise TypeError(f"with at=, {name} must be an array of readings; or leave out at=")
+        elif np.isinf(values := self._shaped(name, real_array(name, data, finite=False))).any():
+            raise ValueError(f"{name} holds infinity; mark a missing reading with NaN")
+        return (values * self.weights).ravel(), 0.0
+
+    def coefficient(self, name: str, given: Given, kind: Kind, bound: Bound = None) -> Coefficient:
+        """Check what a measurement without sensors was given."""
+        listed = (
+            not isinstance(given, tuple | dict) and hasattr(given, "__len__") and np.ndim(given)
+        )
+        if listed and kind == "scalar" and len(given) != len(self.basis.geometry.cells):
+            raise ValueError(f"{name} is an array of readings, so give their positions as at=")
+        return Coefficient(name, given, self.basis, kind, bound, self.times is not None)
+
+    def shown(self, rows: Array) -> Array:
+        """Undo the weights."""
+        return np.asarray(rows.reshape(self.shape) / self.weights)
 
     def presented(self, rows: Array) -> Any:
-        """Undo the weights, and return an array like the data, or else fields."""
-        values = rows.reshape(self.shape) / self.weights
+        """Return an array like the data, or else fields."""
+        values = self.shown(rows)
         if self.sensors:
             return values.reshape(self._public_shape)
         tests = self.support.values(self.sites).T @ diagonal(self.sites.weights)
@@ -123,29 +127,29 @@ class Observation:
         )
         return fields if isinstance(self.given, Gradient) else fields[0]
 
-    def taps(self) -> list[tuple[Callable[[float | None], Sparse], bool]]:
-        """For u and each time derivative that matters: its matrix at a time, and if that changes."""
+    def taps(self) -> list[Latest[Sparse]]:
+        """Return the matrices for u and for each time derivative that matters."""
         if (flux := self.flux) is not None:
             orders = range(len(self.model.masses) + 1)
-            return [(lambda t, k=k: flux.of_state(k, t), self.model.uses_time) for k in orders]  # type: ignore[misc]
+            return [Latest(partial(flux.of_state, k), self.model.uses_time) for k in orders]
         basis, sites, volume = self.basis, self.sites, self.model.volume
         if isinstance(self.given, Flux):
             changing = volume.diffusion.uses_time
-            return [(lambda t: basis.derivative(sites, volume.conormal(sites, t)), changing)]
+            return [Latest(lambda t: basis.derivative(sites, volume.conormal(sites, t)), changing)]
         if isinstance(self.given, Gradient):
             order = np.arange(sites.size * basis.dim).reshape(basis.dim, -1).T.ravel()
             matrix = sp.vstack(list(basis.partials(sites)), format="csr")[order]
         else:
             matrix = basis.values(sites)
-        return [(lambda _: matrix, False)]
+        return [Latest(lambda _: matrix, False)]
 
-    def finish(self) -> Linear:
+    def finish(self) -> Linear | None:
         """Return the map from the taps at the problem's times to the unweighted rows."""
         if self.flux is None:
-            rows = identity(self.sites.size * self.components)
+            rows = identity(self.shape[1] * self.components)
             return None if self.given.times is None else kronecker(self.blend, rows)
         support = self.flux.support
-        pointwise = kronecker(identity(1), support.values(self.sites)) @ inverse(support.mass)
+        pointwise = as_map(support.values(self.sites)) @ inverse(support.mass)
         return kronecker(self.blend, pointwise)
 
     def _sensor_sites(self) -> Sites:
@@ -196,8 +200,7 @@ class Observation:
             f"{name} must have shape {wanted}, which is ({', '.join(axes)}), found {values.shape}{cure}"
         )
 
-    def _sampled(self, name: str, given: Given, kind: Any, bound: Any = None) -> Array:
-        coefficient = Coefficient(name, given, self.basis, kind, bound, self.times is not None)
+    def _sampled(self, coefficient: Coefficient) -> Array:
         values = coefficient.history(self.sites, [None] if self.times is None else self.times)
         values = np.broadcast_to(values, values.shape[:-2] + self.sites.shape)
         return values.reshape(self.shape[0], -1, self.sites.size).swapaxes(1, 2)
@@ -205,7 +208,7 @@ class Observation:
     def _noise(self) -> Array:
         name, given = f"the noise of {self.name}", self.given.noise
         if not self.sensors and not np.isscalar(given):
-            return self._sampled(name, given, "scalar", "positive")
+            return self._sampled(self.coefficient(name, given, "scalar", "positive"))
         noise = real_array(name, given, finite=False)
         if noise.shape == (self.shape[1],):
             noise = noise[None, :, None]

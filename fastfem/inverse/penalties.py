@@ -69,6 +69,8 @@ def build_penalty(given: str | Sparse, control: Control, open_rim: Array | float
             time_root = inverse_root(time_gram := control.time_gram())
         else:
             time_root, time_gram = _factor(given, control.line, 1.0)
+        if control.levels <= 300 < control.support.size:  # one dense product beats many solves
+            time_root = time_root @ np.eye(control.levels)
         root, entries = kronecker(time_root, root), np.kron(time_gram.diagonal(), entries)
         gram = kronecker(time_gram, gram)
     return Penalty(given, as_map(root), gram, entries, np.zeros((control.size, 0)))

@@ -14,9 +14,7 @@ from fastfem.checks import Array
 from fastfem.forward.problem import Problem
 from fastfem.forward.steady import Equilibrium, known_load
 from fastfem.forward.stepping import Stepper
-from fastfem.forward.system import System
-
-Rows = Array | slice
+from fastfem.forward.system import Rows, System
 
 
 class Steady:
@@ -43,17 +41,15 @@ class Steady:
 
     def forward(self, loads: Array, known: Array, driven: Rows, watched: Rows) -> Array:
         """Map (1, driven, k) loads to (1, watched, k) states."""
-        b = np.zeros((self.size, loads.shape[2]))
-        b[driven] = loads[0]
-        for column in np.flatnonzero(known):
-            b[:, column] += known[column] * self.load
-        return self.system.solve(b)[watched][None]
+        return self.system.solve(loads[0], rows=(driven, watched), extra=(self.load, known))[None]
 
     def adjoint(self, seeds: Array, driven: Rows, watched: Rows) -> Array:
         """Apply the transpose of `forward`."""
-        b = np.zeros((self.size, seeds.shape[2]))
-        b[watched] = seeds[0]
-        return self.system.solve(b, transposed=True)[driven][None]
+        return self.system.solve(seeds[0], transposed=True, rows=(watched, driven))[None]
+
+    def release(self) -> None:
+        """Free the work space."""
+        self.system.engine.release()
 
 
 class Transient:
@@ -66,11 +62,15 @@ class Transient:
         self.floating = self.balances = sp.csc_array((self.size, 0))
         self.column_bytes = 100 * self.size
         stepper.systems.sweeps = 20
+        self.starts = any(datum.imposed or datum is problem._initial for datum in problem._unknowns)
         self._output = np.full(self.steps, -1)
         self._output[self.schedule.outputs] = np.arange(len(self.schedule.outputs))
 
     def expect(self, columns: int) -> None:
         """Do nothing: a sweep announces its own steps."""
+
+    def release(self) -> None:
+        """Do nothing: a sweep's work space is small beside its results."""
 
     def forward(self, loads: Array, known: Array, driven: Rows, watched: Rows) -> Array:
         """Map (steps + 1, driven, k) loads to (times, watched, k) states."""
@@ -113,5 +113,7 @@ class Transient:
                 loads[1:][steps] = run[:, driven]
         start = run[0].copy()
         start[watched] += seeds[0]
-        loads[0] = self.stepper.projection.solve(start, transposed=True)[driven]
+        loads[0] = (
+            self.stepper.projection.solve(start, transposed=True)[driven] if self.starts else 0
+        )
         return loads

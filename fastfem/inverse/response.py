@@ -1,78 +1,27 @@
 """The one operator behind every inverse problem: readings = K unknown + offset."""
 
-import operator
-from functools import partial, reduce
+from functools import partial
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastfem.checks import Array
+from fastfem.forward.data import Latest
 from fastfem.forward.flux import BoundaryFlux
 from fastfem.forward.problem import Problem
 from fastfem.forward.solve import solution
 from fastfem.forward.steady import require_balance
+from fastfem.forward.system import Rows
 from fastfem.inverse.control import Control
-from fastfem.inverse.maps import Linear, Map, identity, kronecker, on_levels, transposed
+from fastfem.inverse.maps import Linear, Map, identity, kronecker, on_levels, total, transposed
 from fastfem.inverse.observation import Observation
-from fastfem.inverse.propagation import Rows, Steady, Transient
+from fastfem.inverse.pipeline import Pipeline, Readout
+from fastfem.inverse.propagation import Steady, Transient
 from fastfem.solvers.arrays import Sparse
 from fastfem.solvers.workers import Workers
 from fastfem.space.field import Field
-
-
-class Pipeline:
-    """K and its exact transpose on one block of columns: all that a worker needs.
-
-    `readouts` hold, for each measurement, the maps from the watched states and from the unknown
-    to its rows, the rows that the known data give directly, and their weights.
-    """
-
-    def __init__(
-        self,
-        drive: Linear,
-        pde: Steady | Transient,
-        rows: tuple[Rows, Rows],
-        readouts: list[tuple[Linear, Linear, Array | None, Array, tuple[int, ...]]],
-    ) -> None:
-        self.drive, self.pde, self.rows, self.readouts = drive, pde, rows, readouts
-        self.ends = np.cumsum([readout[0].shape[0] for readout in readouts])
-        self.levels = 1 if pde.schedule is None else len(pde.schedule.times)
-        self.column_bytes = pde.column_bytes + 24 * (drive.shape[0] + int(self.ends[-1]))
-
-    def forward(self, x: Array) -> tuple[Array, int]:
-        """Apply [K, offset]: the last row of `x` multiplies the offset."""
-        return self.read(self.states(x, self.rows[1]), x), 0
-
-    def states(self, x: Array, watched: Rows) -> Array:
-        """Solve the PDE for each column of `x`."""
-        loads = (self.drive @ x[:-1]).reshape(self.pde.steps, -1, x.shape[1])
-        return self.pde.forward(loads, x[-1], self.rows[0], watched)
-
-    def read(self, states: Array, x: Array) -> Array:
-        """Return the weighted rows of watched states."""
-        out = np.empty((self.ends[-1], x.shape[1]))
-        for part, readout in zip(np.split(out, self.ends[:-1]), self.readouts, strict=True):
-            of_states, of_unknown, known, weights, shape = readout
-            rows = of_states @ states.reshape(-1, x.shape[1])
-            if of_unknown is not None:
-                rows += of_unknown @ x[:-1]
-            if known is not None:
-                rows += known * x[-1]
-            np.multiply(rows.reshape(*shape, -1), weights[..., None], part.reshape(*shape, -1))
-        return out
-
-    def adjoint(self, y: Array) -> tuple[Array, int]:
-        """Apply the transpose of K."""
-        seeds, direct, width = [], [], y.shape[1]
-        for part, readout in zip(np.split(y, self.ends[:-1]), self.readouts, strict=True):
-            of_states, of_unknown, _, weights, shape = readout
-            rows = (part.reshape(*shape, -1) * weights[..., None]).reshape(-1, width)
-            seeds.append(transposed(of_states) @ rows)
-            if of_unknown is not None:
-                direct.append(transposed(of_unknown) @ rows)
-        loads = self.pde.adjoint(_total(seeds).reshape(self.levels, -1, width), *self.rows)
-        return _total([transposed(self.drive) @ loads.reshape(-1, width), *direct]), 0
 
 
 class Response:
@@ -127,7 +76,9 @@ class Response:
             return np.zeros((self.shape[0], 0))
         zero = np.zeros((self.shape[1] + 1, floating.shape[1]))
         rough = floating * np.cos(np.arange(len(floating)))[:, None]
-        columns, scale = (self.pipeline.read(states, zero) for states in (floating, rough))
+        columns, scale = np.empty((2, self.shape[0], floating.shape[1]))
+        self.pipeline.read(floating, zero, columns)
+        self.pipeline.read(rough, zero, scale)
         # Fluxes and gradients see a level only through rounding.
         return np.asarray(columns * (np.abs(columns) > 1e-9 * np.abs(scale).max(axis=0)))
 
@@ -160,7 +111,7 @@ class Response:
         model, control, schedule = self.model, self.control, self.pde.schedule
         driven: Rows = slice(None) if control.support.facets is None else self._beside(control)
         if schedule is None:
-            return driven, _total(
+            return driven, total(
                 control.samples(datum, [None], model.lift(datum, None).tocsr()[driven])
                 for datum in control.data
             )
@@ -190,7 +141,7 @@ class Response:
             else:
                 columns = lift_at(moments[0]) @ datum.columns(control.support, moments[0])
                 parts.append(kronecker(blend @ control.in_time(schedule.levels), columns))
-        return driven, _total(parts)
+        return driven, total(parts)
 
     def _beside(self, control: Control) -> Array:
         """Return the nodes of the cells along the unknown's boundary."""
@@ -198,24 +149,28 @@ class Response:
         assert facets is not None
         return np.unique(basis.nodes.cells[facets // basis.geometry.faces])
 
-    def _watched(self, taps: list[Any]) -> Rows:
+    def _watched(self, taps: list[list[Latest[Sparse]]]) -> Rows:
         seen = np.zeros(self.pde.size, bool)
-        for matrix_at, changing in (tap for own in taps for tap in own):
-            for t in self.times if changing else self.times[:1]:
-                seen[matrix_at(t).indices] = True
+        for tap in chain(*taps):
+            for t in self.times if tap.uses_time else self.times[:1]:
+                seen[tap(t).indices] = True
         return slice(None) if seen.all() else np.flatnonzero(seen)
 
-    def _readout(self, observation: Observation, taps: list[Any], watched: Rows) -> Any:
+    def _readout(
+        self, observation: Observation, taps: list[Latest[Sparse]], watched: Rows
+    ) -> Readout:
         schedule, flux = self.pde.schedule, observation.flux
-        of_states = _total(
-            on_levels(
-                lambda t, at=matrix_at: at(t)[:, watched],  # type: ignore[misc]
+
+        def of_derivative(order: int, tap: Latest[Sparse]) -> Linear:
+            mix = identity(1) if schedule is None else schedule.derivative(order)
+            return on_levels(
+                lambda t: tap(t) if isinstance(watched, slice) else tap(t)[:, watched],
                 self.times,
-                changing,
-                identity(1) if schedule is None else schedule.derivative(order),
+                tap.uses_time,
+                mix,
             )
-            for order, (matrix_at, changing) in enumerate(taps)
-        )
+
+        of_states = total(starmap(of_derivative, enumerate(taps)))
         of_unknown, known, finish = None, None, observation.finish()
         if finish is not None:
             of_states = finish @ of_states
@@ -223,7 +178,7 @@ class Response:
             known = finish @ flux.of_known(self.times).reshape(-1, 1)
             if (direct := self._direct(flux)) is not None:
                 of_unknown = finish @ direct
-        return of_states, of_unknown, known, observation.weights, observation.shape
+        return Readout(of_states, of_unknown, known, observation.weights, observation.shape)
 
     def _direct(self, flux: BoundaryFlux) -> Linear:
         """Return the map from the unknown straight to a flux, not by way of u."""
@@ -236,8 +191,4 @@ class Response:
             for datum in control.data
             if not datum.imposed and datum is not self.problem._initial
         ]
-        return _total(parts) if parts else None
-
-
-def _total(parts: Any) -> Any:
-    return reduce(operator.add, parts)
+        return total(parts) if parts else None

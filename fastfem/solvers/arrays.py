@@ -1,5 +1,6 @@
 """SciPy's matrices and NumPy's blocks in the forms that kernels take."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from fastfem_kernels.sparse import Csr
 Sparse = Any
 """A SciPy sparse array; SciPy ships no types."""
 
+WIDTHS = 1, 4, 8, 16
+"""How many columns a block may hold."""
+
 
 class Block:
     """Zeroed columns that are interleaved in memory: `array` for NumPy, `lanes` for kernels."""
@@ -27,12 +31,12 @@ class Block:
 
 
 def lane_width(columns: int) -> int:
-    """Return the narrowest compiled width that holds up to eight columns."""
-    return 1 if columns == 1 else 4 if columns <= 4 else 8
+    """Return the narrowest compiled width that holds a block."""
+    return next(width for width in WIDTHS if width >= columns)
 
 
 def padded(columns: Array) -> Block:
-    """Copy up to eight columns into a block."""
+    """Copy a few columns into a block."""
     block = Block(len(columns), lane_width(columns.shape[1]))
     block.array[:, : columns.shape[1]] = columns
     return block
@@ -52,6 +56,21 @@ def parts(matrix: Sparse, dtype: DTypeLike = np.float64) -> Csr:
     return indptr.view("u4"), indices.view("u4"), matrix.data.astype(dtype, copy=False)
 
 
+class Product:
+    """A CSR matrix that `Workers` can apply to many columns."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, self.column_bytes = parts(matrix), 8 * sum(matrix.shape)
+
+    def block(self, x: Array, out: Array) -> int:
+        """Multiply one block."""
+        source = padded(x)
+        target = Block(len(out), source.array.shape[1])
+        sparse.multiply(self.matrix, source.lanes, target.lanes)
+        out[:] = target.array[:, : x.shape[1]]
+        return 0
+
+
 def _room(matrix: Sparse, dtype: DTypeLike) -> Csr:
     rows, entries = matrix.shape[0], matrix.nnz
     return np.empty(rows + 1, "u4"), np.empty(entries, "u4"), np.empty(entries, dtype)
@@ -64,12 +83,21 @@ def triangle(matrix: Sparse, left: Array, right: Array, upper: bool, dtype: DTyp
     return indptr, indices[: indptr[-1]], data[: indptr[-1]]
 
 
-def decoupled(matrix: Sparse, fixed: Array) -> Sparse:
-    """Return a copy in which the fixed rows and columns keep only their diagonal."""
+def _filtered(kernel: Callable[..., None], matrix: Sparse, setting: Any) -> Sparse:
     indptr, indices, data = out = _room(matrix, np.float64)
-    sparse.decouple(parts(matrix), fixed, out)
+    kernel(parts(matrix), setting, out)
     arrays = data[: indptr[-1]], indices[: indptr[-1]].view("i4"), indptr.view("i4")
     return sp.csr_array(arrays, shape=matrix.shape)
+
+
+def decoupled(matrix: Sparse, fixed: Array) -> Sparse:
+    """Return a copy in which the fixed rows and columns keep only their diagonal."""
+    return _filtered(sparse.decouple, matrix, fixed)
+
+
+def strong_couplings(matrix: Sparse) -> Sparse:
+    """Return the negative entries along which the error is smooth."""
+    return _filtered(sparse.strong_couplings, matrix, 0.25)
 
 
 def is_symmetric(matrix: Sparse) -> bool:

@@ -10,14 +10,20 @@ from scipy.sparse.linalg import splu
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Sparse, padded, triangle
 from fastfem.solvers.krylov import StalledError
-from fastfem_kernels.sparse import Csr, substitute_columns, substitute_rows
+from fastfem_kernels.sparse import Csr
+from fastfem_kernels.triangular import (
+    find_supernodes,
+    solve_definite,
+    substitute_columns,
+    substitute_rows,
+)
 
 
 class Factors:
     """Pr A Pc = L D U with unit triangles. A `definite` matrix needs no pivots, and U is L.T."""
 
     def __init__(self, matrix: Sparse, definite: bool, threshold: float = 1.0) -> None:
-        self.definite = definite
+        self.size, self.definite, self.trusted = int(matrix.shape[0]), definite, False
         careful = threshold == 1 and not definite
         try:
             self._lu = splu(
@@ -38,18 +44,35 @@ class Factors:
         ones = np.ones(len(pivots))
         rest = None if self.definite else triangle(upper, ones, 1 / pivots, False, float)
         del upper
-        return triangle(self._lu.L.T, ones, ones, True, float), pivots[:, None], rest
+        lower = self._lu.L.T
+        lower.sort_indices()
+        return triangle(lower, ones, ones, True, float), pivots[:, None], rest
+
+    @cached_property
+    def _supernodes(self) -> Array:
+        starts = np.empty(self.size + 1, np.int64)
+        return starts[: find_supernodes(self._triangles[0], starts) + 1]
+
+    def earn_trust(self) -> None:
+        """Let solves go unchecked if the pivots show a well-conditioned Cholesky factorisation."""
+        if self.definite and not self.trusted:
+            pivots = self._triangles[1]
+            self.trusted = bool(pivots.min() > 1e-10 * pivots.max())
 
     def solve(self, b: Array) -> Array:
-        """Solve for up to eight columns."""
-        if b.shape[1] == 1:
+        """Solve for one block."""
+        if b.shape[1] == 1 and not self.trusted:  # spares copying the factors
             return np.asarray(self._lu.solve(b))
         lower, pivots, upper = self._triangles
+        if b.shape[1] == 1:
+            column = b[:, 0].take(self._rows)
+            solve_definite(lower, self._supernodes, pivots[:, 0], column, np.empty(len(b)))
+            return column.take(self._lu.perm_c)[:, None]
         x = padded(b.take(self._rows, axis=0))
         substitute_columns(lower, x.lanes, False)
         x.array /= pivots
         if upper is None:
-            substitute_rows(lower, x.lanes, True)
+            substitute_rows(lower, x.lanes)
         else:
             substitute_columns(upper, x.lanes, True)
         return x.array.take(self._lu.perm_c, axis=0)[:, : b.shape[1]]
@@ -58,15 +81,20 @@ class Factors:
     def _rows(self) -> Array:
         return np.argsort(self._lu.perm_r)
 
+    def root(self) -> Sparse:
+        """Return R with R.T R equal to a definite matrix."""
+        lower = self._lu.L
+        return sp.csr_array(lower[self._lu.perm_r].T * np.sqrt(self._triangles[1]))
+
     def inverse_root(self, b: Array, transposed: bool) -> Array:
-        """Apply T or T.T to up to eight columns, where T T.T inverts a definite matrix."""
+        """Apply T or T.T to one block, where T T.T inverts a definite matrix."""
         lower, pivots, _ = self._triangles
         if transposed:
             x = padded(b.take(self._rows, axis=0))
             substitute_columns(lower, x.lanes, False)
             return np.asarray(x.array[:, : b.shape[1]] / np.sqrt(pivots))
         x = padded(b / np.sqrt(pivots))
-        substitute_rows(lower, x.lanes, True)
+        substitute_rows(lower, x.lanes)
         return x.array.take(self._lu.perm_c, axis=0)[:, : b.shape[1]]
 
     def __repr__(self) -> str:

@@ -1,7 +1,8 @@
-"""Solving for one block of columns, by the fastest method that works."""
+"""Choosing the fastest method that works for a matrix, and setting it up once."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,18 +11,16 @@ import numpy as np
 from fastfem.checks import Array, free_memory, require_memory
 from fastfem.errors import ConvergenceError
 from fastfem.solvers import hierarchies
-from fastfem.solvers.arrays import Block, Sparse, is_symmetric, narrow, padded, parts
+from fastfem.solvers.arrays import Sparse, is_symmetric, lane_width, narrow, parts
 from fastfem.solvers.direct import Factors, factor_entries, front_width
-from fastfem.solvers.krylov import StalledError, Watch, bicgstab, conjugate_gradients
+from fastfem.solvers.iteration import Method, Work
+from fastfem.solvers.krylov import StalledError
 from fastfem.solvers.multigrid import Multigrid
-from fastfem_kernels import sparse, vectors
 
-Method = Multigrid | Factors
 Nesting = Callable[[], Iterable[Sparse]]
+Rung = tuple[Callable[[], Method], int]
+"""How to set a method up, and how many iterations it may take."""
 
-_EPS = float(np.finfo(float).eps)
-_SINGULAR = 1e-3
-"""A rounding floor above this relative residual means that the matrix is singular."""
 _FACTOR_BYTES = 60
 """Peak memory for each entry of L: both factors, SuperLU's work space and our copy."""
 
@@ -29,8 +28,8 @@ _FACTOR_BYTES = 60
 class Engine:
     """A checked CSR matrix with sorted indices, and a ladder of methods for it.
 
-    Methods are set up when first needed. One that stalls is dropped for the next.
-    `nesting` yields interpolations from ever coarser meshes, if there are any.
+    Methods are set up when first needed, and one that stalls is dropped for the next. `nesting`
+    yields interpolations from ever coarser meshes, if there are any.
     """
 
     def __init__(
@@ -44,9 +43,9 @@ class Engine:
         self.size: int = matrix.shape[0]
         self.columns = 0
         self.active: Method | None = None
-        self._ladder: list[tuple[Callable[[], Method], int]] = []
-        self._preference: str | None = None
-        self._borrowing = False
+        self.start_direct: bool | None = None  # set to overrule the estimate of the costs
+        self._ladder: list[Rung] = []
+        self._idle: list[Work] = []
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -64,36 +63,53 @@ class Engine:
         """The work space that each column of a block needs."""
         return self.size * (52 if self.symmetric else 76)
 
-    def expect(self, columns: int, singly: bool = False) -> None:
-        """Announce more columns, since a factorisation pays off only over many.
-
-        Columns that come `singly`, as time steps do, get no help from blocks or threads.
-        """
+    def expect(self, columns: int) -> None:
+        """Announce more columns, since a factorisation pays off only over many."""
         with self._lock:
-            columns *= 3 if singly else 1
             before, self.columns = self.columns, self.columns + columns
-            if isinstance(self.active, Multigrid) and self._direct_wins(self.columns, before):
+            doubled = self.columns.bit_length() > before.bit_length()
+            if doubled and isinstance(self.active, Multigrid) and self._direct_wins():
                 self.active, self._ladder = None, []
 
-    def prefer_multigrid(self, borrowed: Multigrid | None) -> None:
-        """Start from multigrid at any size, and from that of a nearby matrix if there is one."""
-        self._preference = self._preference or "multigrid"
-        if borrowed is not None:
-            self.active, self._ladder = borrowed, [(lambda: borrowed, 40)]
-            self._borrowing = True
+    def borrow(self, other: "Engine") -> None:
+        """Start with the multigrid and the work space of a nearby matrix."""
+        if isinstance(lent := other.active, Multigrid) and other.symmetric == self.symmetric:
+            self._ladder, self._idle = [(lambda: lent, 40), *self._plan()], other._idle
 
-    def prefer_direct(self) -> None:
-        """Start from a factorisation, for a matrix that does not suit multigrid."""
-        self._preference = "direct"
+    def release(self) -> None:
+        """Free the work space."""
+        self._idle = []
 
-    def solve(self, b: Array, guess: Array | None = None) -> tuple[Array, int]:
-        """Solve for up to eight columns, and count the iterations."""
+    @contextmanager
+    def work(self, columns: int) -> Iterator[Work]:
+        """Lend work space for a block. Fill its first columns of `b`, `run` it, and read `x`."""
+        width = lane_width(columns)
+        with self._lock:
+            self._idle[:] = [work for work in self._idle if work.width == width]
+            work = self._idle.pop() if self._idle else Work(self.size, width)
+        if columns < width:
+            work.b.array[:, columns:] = work.x.array[:, columns:] = 0
+        yield work
+        self._idle.append(work)
+
+    def run(self, work: Work, guessed: bool = False) -> int:
+        """Solve, and return the number of iterations."""
         while True:
             method, budget = self.current()
             try:
-                return self.iterate(method, budget, b, guess)
+                return work.solve(self._parts, self.symmetric, method, (self.tol, budget), guessed)
             except StalledError:
-                self._drop(method)
+                with self._lock:
+                    if self.active is method:
+                        self._step_down()
+
+    def solve(self, b: Array, out: Array) -> int:
+        """Solve for one block of columns."""
+        with self.work(count := b.shape[1]) as work:
+            work.b.array[:, :count] = b
+            iterations = self.run(work)
+            out[:] = work.x.array[:, :count]
+        return iterations
 
     def current(self) -> tuple[Method, int]:
         """Return the method in use, set up, with its budget of iterations."""
@@ -106,103 +122,55 @@ class Engine:
                     self._step_down()
             return self.active, self._ladder[0][1]
 
-    def iterate(
-        self, method: Method, budget: int, columns: Array, guess: Array | None = None
-    ) -> tuple[Array, int]:
-        """Solve with a given method, which may have been set up for a nearby matrix."""
-        count, matrix = columns.shape[1], parts(self.matrix)
-        b = padded(columns)
-        x, r = Block(*b.array.shape), Block(*b.array.shape)
-        squares = Block(2, b.array.shape[1])
-        with np.errstate(all="ignore"):
-            units = _normalise(b)
-            if guess is not None:
-                x.array[:, :count] = guess / units[:count]
-            vectors.dot(b.lanes, b.lanes, squares.lanes)
-            sizes = np.sqrt(squares.array[0])
-            sizes[sizes == 0] = 1
-            watch = Watch(self.tol * sizes, budget)
-            inverse = method.prepare(len(units)) if isinstance(method, Multigrid) else None
-            for attempt in range(6):
-                if attempt or guess is not None:
-                    sparse.residual(matrix, b.lanes, x.lanes, r.lanes, squares.lanes)
-                else:
-                    r.array[:] = b.array
-                norms, bounds = np.sqrt(squares.array)
-                floor = np.minimum(2 * _EPS * bounds, _SINGULAR * sizes)
-                done = norms <= np.maximum(self.tol * sizes, floor)
-                if done.all():
-                    x.array *= units
-                    return x.array[:, :count], watch.iterations
-                if not np.isfinite(norms).all():
-                    break
-                if isinstance(method, Factors):
-                    x.array += method.solve(r.array) * ~done
-                    continue
-                assert inverse is not None
-                watch.targets = np.maximum(self.tol * sizes, floor) / (2 if attempt else 1)
-                watch.start(norms * ~done)
-                (conjugate_gradients if self.symmetric else bicgstab)(matrix, inverse, x, r, watch)
-        raise StalledError
+    @cached_property
+    def _parts(self) -> Any:
+        return parts(self.matrix)
 
-    def _plan(self) -> list[tuple[Callable[[], Method], int]]:
-        positive = bool((self.matrix.diagonal() > 0).all())
-        direct: list[tuple[Callable[[], Method], int]] = [
-            (partial(self._factorise, self.symmetric and positive, 0.01), 1),
-            (partial(self._factorise, False, 1.0), 1),
-        ]
+    def _plan(self) -> list[Rung]:
+        matrix, nesting, symmetric = self.matrix, self.nesting, self.symmetric
+        positive = bool((matrix.diagonal() > 0).all())
         if self.method == "amg" and not positive:
             raise ConvergenceError('multigrid needs a positive diagonal; use method="direct"')
+        skippable = self.method == "auto" and positive
+        direct: list[Rung] = [
+            (partial(_factorise, matrix, symmetric and positive, 0.01, skippable), 1),
+            (partial(_factorise, matrix, False, 1.0, skippable), 1),
+        ]
         if self.method == "direct" or not positive:
             return direct
-        matrix, nesting = self.matrix, self.nesting
-        iterative: list[tuple[Callable[[], Method], int]] = [
-            (lambda: Multigrid(*hierarchies.classical(matrix)), 100),
-        ]
+        algebraic = partial(hierarchies.classical, matrix, symmetric)
+        quick: list[Rung] = [(lambda: Multigrid(*algebraic()), 100)]
         if nesting is not None:
-            iterative.insert(0, (lambda: Multigrid(*hierarchies.nested(matrix, nesting())), 35))
-        patient = (lambda: Multigrid(*hierarchies.classical(matrix), 2, np.float64), 1000)
-        if self._direct_wins(self.columns):
+            quick.insert(0, (lambda: Multigrid(*hierarchies.nested(matrix, nesting())), 35))
+        patient: Rung = lambda: Multigrid(*algebraic(), visits=2, dtype=np.float64), 2000
+        if self.method == "amg":
+            return [*quick, patient]
+        if self._direct_wins():
             return [*direct, patient] if self.size > 20_000 else direct
-        return [*iterative, *(direct if self.method == "auto" else []), patient]
+        return [*quick, *direct, patient]
 
-    def _direct_wins(self, columns: int, before: int = 0) -> bool:
-        """Weigh the two costs, in units of one multigrid solve for one column."""
-        if self.method != "auto":
-            return False
-        if self._preference is not None:
-            return self._preference == "direct"
-        if self.size <= 2000 or self.matrix.nnz <= 4.01 * self.size and self._front < 10:
+    def _direct_wins(self) -> bool:
+        """Weigh a factorisation against the multigrid solves that it would save."""
+        if self.method != "auto" or self.start_direct is not None:
+            return bool(self.start_direct)
+        entries = self.matrix.nnz
+        if self.size <= 2000 or (entries <= 4.01 * self.size and self._front < 10):
             return True
-        if columns < 50 or columns.bit_length() == before.bit_length():
+        if self.columns < 50:
             return False
-        entries = factor_entries(self.size, self._front)
-        set_up = (30 * entries + 0.5 * self._front**3) / (15 * self.matrix.nnz)
-        saving = 1 - entries / (15 * self.matrix.nnz)
-        return columns * saving > 5 * set_up and _FACTOR_BYTES * entries < free_memory() / 4
+        fill = factor_entries(self.size, self._front)
+        # In units of one multigrid solve, which costs about 25 factor entries for each of ours.
+        set_up = (12 * fill + 0.15 * self._front**3) / entries
+        saving = self.columns * (1 - fill / (25 * entries))
+        return saving > set_up and _FACTOR_BYTES * fill < free_memory() / 4
 
     @cached_property
     def _front(self) -> float:
         return front_width(self.matrix)
 
-    def _factorise(self, definite: bool, threshold: float) -> Factors:
-        if self.size > 20_000:
-            needed = _FACTOR_BYTES * factor_entries(self.size, self._front)
-            if self.method == "auto" and len(self._ladder) > 1 and needed > free_memory():
-                raise StalledError
-            require_memory("a direct solve", needed, 'use method="amg" or a coarser mesh')
-        return Factors(self.matrix, definite, threshold)
-
-    def _drop(self, method: Method) -> None:
-        with self._lock:
-            if self.active is method:
-                self._step_down()
-
     def _step_down(self) -> None:
         self.active = None
         del self._ladder[0]
-        if self._borrowing:
-            self._borrowing, self._ladder = False, self._plan()
         if not self._ladder:
             cure = '; method="direct" may succeed' if self.method == "amg" else ""
             raise ConvergenceError(
@@ -211,14 +179,10 @@ class Engine:
             )
 
 
-def _normalise(b: Block) -> Array:
-    """Scale each column by a power of two to about unit norm, and return those units."""
-    units = Block(1, b.array.shape[1])
-    vectors.dot(b.lanes, b.lanes, units.lanes)
-    norms = np.sqrt(units.array[0])
-    for column in np.flatnonzero(~((norms > 1e-140) & (norms < 1e140))):
-        norms[column] = np.abs(b.array[:, column]).max()
-    exponents = np.clip(np.frexp(norms)[1], -1000, 1000)
-    units.array[0] = np.ldexp(1.0, -exponents)
-    vectors.combine(units.lanes, b.lanes, Block(*units.array.shape).lanes, b.lanes, b.lanes)
-    return np.asarray(1 / units.array[0])
+def _factorise(matrix: Sparse, definite: bool, threshold: float, skippable: bool) -> Factors:
+    if (size := matrix.shape[0]) > 20_000:
+        needed = _FACTOR_BYTES * factor_entries(size, front_width(matrix))
+        if skippable and needed > free_memory():
+            raise StalledError
+        require_memory("a direct solve", needed, 'use method="amg" or a coarser mesh')
+    return Factors(matrix, definite, threshold)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from fastfem.solvers.arrays import Sparse, narrow
+from fastfem.solvers.arrays import Sparse, narrow, strong_couplings
 from fastfem.solvers.multigrid import DENSE
 from fastfem.threads import in_threads, shares
 
@@ -49,19 +49,42 @@ def galerkin(matrix: Sparse, p: Sparse) -> Sparse:
     return narrow(sp.vstack(in_threads(rows, shares(p.shape[1], 5000))))
 
 
-def classical(matrix: Sparse) -> Hierarchy:
+def classical(matrix: Sparse, symmetric: bool = True) -> Hierarchy:
     """Coarsen by pyamg's Ruge-Stuben method, following negative couplings."""
-    matrices, prolongations = [matrix], []
+    matrices, prolongations = [matrix if symmetric else _upwinded(matrix, 0.5)], []
     while (matrix := matrices[-1]).shape[0] > DENSE:
-        from pyamg.classical.interpolate import classical_interpolation
-        from pyamg.classical.split import RS
-        from pyamg.strength import classical_strength_of_connection
-
-        strength = classical_strength_of_connection(matrix, theta=0.25, norm="min")
-        splitting = RS(strength)
-        if not 0 < splitting.sum() < 0.9 * len(splitting):
+        p = _ruge_stuben(matrix)
+        if not 0 < p.shape[1] < 0.9 * p.shape[0]:
             break
-        p = narrow(classical_interpolation(matrix, strength, splitting))
+        coarse = galerkin(matrix, p)
         prolongations.append(p)
-        matrices.append(galerkin(matrix, p))
+        matrices.append(coarse if symmetric else _upwinded(coarse, 1.0))
     return matrices, prolongations
+
+
+def _ruge_stuben(matrix: Sparse) -> Sparse:
+    """Call pyamg's compiled core itself, since its wrappers spend more time copying than it takes."""
+    from pyamg import amg_core as core
+
+    size, strong = matrix.shape[0], strong_couplings(matrix)
+    if not strong.nnz:
+        return sp.csr_array((size, 0))
+    columns, (splitting, bias) = strong.tocsc(), np.zeros((2, size), np.int32)
+    graphs = strong.indptr, strong.indices, columns.indptr, columns.indices
+    core.rs_cf_splitting(size, *graphs, bias, splitting)
+    core.remove_strong_FF_connections(size, strong.indptr, strong.indices, strong.data, splitting)
+    strong.eliminate_zeros()
+    indptr = np.empty(size + 1, np.int32)
+    core.rs_classical_interpolation_pass1(size, strong.indptr, strong.indices, splitting, indptr)
+    indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+    rows = (array for m in (matrix, strong) for array in (m.indptr, m.indices, m.data))
+    core.rs_classical_interpolation_pass2(size, *rows, splitting, indptr, indices, data, True)
+    data[~np.isfinite(data)] = 0
+    return sp.csr_array((data, indices, indptr), shape=(size, int(splitting.sum())))
+
+
+def _upwinded(matrix: Sparse, strength: float) -> Sparse:
+    """Add diffusion wherever convection made a coupling positive, so that Gauss-Seidel is stable."""
+    positive = (matrix - sp.diags_array(matrix.diagonal())).maximum(0)
+    added = (abs(matrix - matrix.T) * (strength / 2)).minimum(positive.maximum(positive.T))
+    return narrow(matrix - added + sp.diags_array(added.sum(axis=1))).sorted_indices()

@@ -1,6 +1,6 @@
 """Preconditioned CG and BiCGStab, each column of a block running its own recurrence.
 
-Both improve `x` and overwrite its residual `r` until `watch` ends them. A column that has
+Both improve the first block and overwrite its residual in the second until `watch` ends them. A column that has
 converged takes steps of zero, so its answer does not depend on its neighbours in the block.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Block
 from fastfem.threads import checkpoint
-from fastfem_kernels import sparse, vectors
+from fastfem_kernels import vectors
 from fastfem_kernels.sparse import Csr
 
 
@@ -33,16 +33,13 @@ class StalledError(Exception):
 class Watch:
     """Counts iterations, and gives up on those that will not meet `targets` within `budget`."""
 
-    def __init__(self, targets: Array, budget: int) -> None:
-        self.targets, self.budget = targets, budget
-        self.iterations = 0
-        self.active = np.ones(len(targets), bool)
-        self._distances: list[float] = []
+    def __init__(self, budget: int) -> None:
+        self.budget, self.iterations = budget, 0
 
-    def start(self, norms: Array) -> None:
+    def start(self, norms: Array, targets: Array) -> None:
         """Begin, or begin again, from residuals of the given norms."""
-        self.active = norms > self.targets
-        self._distances = [float(np.log(np.max(norms / self.targets)))]
+        self.targets, self.active = targets, norms > targets
+        self._distances = [float(np.log(np.max(norms / targets)))]
 
     def goes_on(self, squares: Array) -> bool:
         """Take the squared residual norms after one more iteration."""
@@ -69,10 +66,10 @@ class Watch:
 
 
 def conjugate_gradients(
-    matrix: Csr, inverse: Application, x: Block, r: Block, watch: Watch
+    matrix: Csr, inverse: Application, blocks: list[Block], watch: Watch
 ) -> None:
     """Iterate for a symmetric positive definite matrix."""
-    p, q = Block(*x.array.shape), Block(*x.array.shape)
+    x, r, p, q = blocks
     alpha, beta, one, product = (Block(1, x.array.shape[1]) for _ in range(4))
     scale, rhs, z = inverse.scale, inverse.rhs.lanes, inverse.result.lanes
     vectors.enter(scale, r.lanes, rhs)
@@ -80,8 +77,8 @@ def conjugate_gradients(
     while True:
         current = inverse.run()
         beta.array[0], previous = watch.ratio(current, previous), current
-        vectors.redirect(scale, z, (alpha.lanes, beta.lanes), p.lanes, x.lanes)
-        sparse.multiply(matrix, p.lanes, q.lanes, product.lanes)
+        lanes = x.lanes, p.lanes, q.lanes, product.lanes
+        vectors.redirect(matrix, scale, z, (alpha.lanes, beta.lanes), lanes)
         if (product.array[0, watch.active] <= 0).any():
             raise StalledError
         alpha.array[0] = watch.ratio(current, product.array[0])
@@ -92,9 +89,9 @@ def conjugate_gradients(
     vectors.combine(one.lanes, x.lanes, alpha.lanes, p.lanes, x.lanes)
 
 
-def bicgstab(matrix: Csr, inverse: Application, x: Block, r: Block, watch: Watch) -> None:
+def bicgstab(matrix: Csr, inverse: Application, blocks: list[Block], watch: Watch) -> None:
     """Iterate for any matrix, preconditioned from the right so that `r` is the true residual."""
-    shadow, p, v, t, z = (Block(*x.array.shape) for _ in range(5))
+    x, r, shadow, p, v, t, z = blocks
     step, zero, one, product = (Block(1, x.array.shape[1]) for _ in range(4))
     one.array[:] = 1
     scale, rhs = inverse.scale, inverse.rhs.lanes
@@ -112,8 +109,8 @@ def bicgstab(matrix: Csr, inverse: Application, x: Block, r: Block, watch: Watch
         vectors.enter(scale, source.lanes, rhs)
         inverse.run()
         step.array[0] = pending
-        vectors.redirect(scale, inverse.result.lanes, (step.lanes, zero.lanes), z.lanes, x.lanes)
-        sparse.multiply(matrix, z.lanes, out.lanes, product.lanes)
+        lanes = x.lanes, z.lanes, out.lanes, product.lanes
+        vectors.redirect(matrix, scale, inverse.result.lanes, (step.lanes, zero.lanes), lanes)
 
     # The residual itself is a poor shadow for a point load, which smoothing wipes out.
     shadow.array[:] = r.array

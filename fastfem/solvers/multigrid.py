@@ -1,10 +1,10 @@
 """The multigrid cycle, in single precision, on any hierarchy of Galerkin matrices."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
@@ -54,14 +54,17 @@ class Multigrid:
             weights = data * coarse[p.indices] / np.repeat(fine, np.diff(p.indptr))
             self.levels.append((lower, upper, (indptr, indices, weights.astype(dtype))))
         coarsest = scales[-1][:, None] * matrices[-1].toarray() * scales[-1]
-        self.inverse: Array = scipy.linalg.pinv(coarsest, rtol=1e-13)
-
-    def prepare(self, width: int) -> "Cycle":
-        """Return work space for one thread."""
-        return Cycle(self, width)
+        self.inverse: Array = _dense_inverse(coarsest)
 
     def __repr__(self) -> str:
         return f"{'VW'[self.visits - 1]} cycles on levels of {', '.join(map(str, self.sizes))}"
+
+
+def _dense_inverse(matrix: Array) -> Array:
+    with suppress(np.linalg.LinAlgError):
+        if np.abs(inverse := np.linalg.inv(matrix)).max() < 1e11:
+            return inverse
+    return np.linalg.pinv(matrix, 1e-13)
 
 
 class Cycle:

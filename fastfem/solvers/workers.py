@@ -6,7 +6,7 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,11 @@ import scipy.sparse as sp
 
 from fastfem.checks import Array, brief, free_memory, require_memory
 from fastfem.progress import progress
-from fastfem.solvers.arrays import Sparse
+from fastfem.solvers.arrays import WIDTHS, Sparse, lane_width
 from fastfem.threads import in_threads, thread_count
 
 _BLOCK_BYTES = 1e9
-"""Blocks narrow from eight columns to four when one's work space would pass this."""
+"""Blocks narrow, down to four columns, until the work space of each is below this."""
 
 
 def check_executor(executor: object) -> None:
@@ -36,13 +36,14 @@ class Workers:
     """Runs the methods of one object on blocks of columns.
 
     The object goes to each of an executor's workers once, and stays there with whatever it sets
-    up. Its `column_bytes` says how much work space a column needs.
+    up. Each method takes a block and an array for its result, and returns its iterations. The
+    object's `column_bytes` says how much work space a column needs.
     """
 
     def __init__(self, owner: Any, executor: Any = None) -> None:
         check_executor(executor)
         self.owner, self.executor = owner, executor
-        self._parcel: Any = None
+        self._parcel: _Parcel | None = None
 
     def apply(self, method: str, columns: Array | Sparse, rows: int) -> tuple[Array, int]:
         """Return the method's (rows, k) result, and the most iterations that a block took."""
@@ -52,42 +53,38 @@ class Workers:
         out = np.empty((rows, count))
         blocks = [slice(start, start + width) for start in range(0, count, width)]
 
-        def keep(block: slice, result: tuple[Array, int]) -> int:
-            out[:, block] = result[0]
-            bar.update(result[0].shape[1])
-            return result[1]
-
         def local(block: slice) -> int:
-            return keep(block, _run(self.owner, method, columns[:, block]))
+            iterations = _run(self.owner, method, columns[:, block], out[:, block])
+            bar.update(out[:, block].shape[1])
+            return iterations
 
         with progress("solving", count, "column") as bar:
             if self.executor is None:
                 counts = in_threads(local, blocks)
+            elif isinstance(self.executor, ThreadPoolExecutor):
+                counts = list(run_on(self.executor, local, blocks))
             else:
-                results = self._remote(method, [columns[:, block] for block in blocks])
-                counts = [keep(*pair) for pair in zip(blocks, results, strict=True)]
+                self._parcel = self._parcel or _Parcel(self.owner, self.executor)
+                results = self._parcel.map((method, rows), [columns[:, block] for block in blocks])
+                counts = []
+                for block, (out[:, block], iterations) in zip(blocks, results, strict=True):
+                    counts.append(iterations)
+                    bar.update(out[:, block].shape[1])
         return out, max(counts, default=0)
 
     def _width(self, count: int) -> int:
+        """Return the widest block that keeps every thread busy and fits in memory."""
         threads, each = thread_count(), self.owner.column_bytes
         require_memory("a solve", each, "use a coarser mesh")
-        room = min(_BLOCK_BYTES * 8, free_memory() / (1.2 * threads)) if each > 1e6 else np.inf
-        if count <= threads or 4 * each > room:
-            return 1
-        return 4 if count <= 4 * threads or 8 * each > min(room, _BLOCK_BYTES) else 8
-
-    def _remote(self, method: str, blocks: list[Any]) -> Iterator[tuple[Array, int]]:
-        if isinstance(self.executor, ThreadPoolExecutor):
-            return run_on(self.executor, lambda block: _run(self.owner, method, block), blocks)
-        if self._parcel is None:
-            self._parcel = _Parcel(self.owner, self.executor)
-        parcel: _Parcel = self._parcel
-        return parcel.map(method, blocks)
+        room = free_memory() / (1.2 * threads) if each > 1e6 else np.inf
+        room = min(room, max(_BLOCK_BYTES, 4 * each))
+        width = lane_width(int(np.clip(-(-count // threads), 1, WIDTHS[-1])))
+        return max(narrower for narrower in WIDTHS if narrower <= min(width, max(room / each, 1)))
 
 
 def run_on(executor: Any, task: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Any:
     """Yield task(*shared, item) for each item in order; what is not waited for is cancelled."""
-    options = {} if isinstance(executor, Executor) or not _is_dask(executor) else {"pure": False}
+    options = {"pure": False} if _is_dask(executor) else {}
     futures = [executor.submit(task, *shared, item, **options) for item in items]
     try:
         while futures:
@@ -102,11 +99,8 @@ def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "scatter")
 
 
-def _run(owner: Any, method: str, block: Array | Sparse) -> tuple[Array, int]:
-    result: tuple[Array, int] = getattr(owner, method)(
-        block.toarray() if sp.issparse(block) else block  # type: ignore[union-attr]
-    )
-    return result
+def _run(owner: Any, method: str, block: Sparse, out: Array) -> int:
+    return int(getattr(owner, method)(block.toarray() if sp.issparse(block) else block, out))
 
 
 class _Parcel:
@@ -124,7 +118,7 @@ class _Parcel:
             self.source = Path(folder.name, self.token)
             self.source.write_bytes(self.contents)
 
-    def map(self, method: str, blocks: list[Any]) -> Iterator[tuple[Array, int]]:
+    def map(self, method: tuple[str, int], blocks: list[Any]) -> Iterator[tuple[Array, int]]:
         results = run_on(self.executor, _serve, blocks, self.token, self.source, method)
         for block, result in zip(blocks, results, strict=True):
             if result is None:  # that worker shares no disk with us
@@ -152,7 +146,9 @@ _received: dict[str, Any] = {}
 _receiving = threading.Lock()
 
 
-def _serve(token: str, source: bytes | Path, method: str, block: Any) -> tuple[Array, int] | None:
+def _serve(
+    token: str, source: bytes | Path, method: tuple[str, int], block: Any
+) -> tuple[Array, int] | None:
     """On a worker: run a block, unpacking the object if it is not among the last two seen."""
     with _receiving:
         if token not in _received:
@@ -163,4 +159,5 @@ def _serve(token: str, source: bytes | Path, method: str, block: Any) -> tuple[A
             contents = source.read_bytes() if isinstance(source, Path) else source
             _received[token] = pickle.loads(contents)
         owner = _received[token]
-    return _run(owner, method, block)
+    out = np.empty((method[1], block.shape[1]))
+    return out, _run(owner, method[0], block, out)

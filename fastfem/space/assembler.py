@@ -1,6 +1,6 @@
 """Assembly of one space's matrices and vectors, in threads that each own some rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any
@@ -23,6 +23,8 @@ Sampler = Callable[[Sites], Array]
 _ABSENT = frozen(np.zeros((0, 1, 1)))
 _THREAD_WORK = 200_000
 """The fewest local matrix entries that are worth a thread."""
+_KEPT_SITES = 1_000_000
+"""Up to this many, Gauss points keep their coordinates for the next time step."""
 
 
 class Assembler:
@@ -33,6 +35,7 @@ class Assembler:
         self.size = len(nodes.points)
         self._sizes = geometry.dim, geometry.element.size, nodes.element.size
         self._schedules: dict[int, tuple[Array, list[Array]]] = {}
+        self._kept: dict[tuple[int, int, int], list[Sites]] = {}
 
     def matrix(self, degree: int, terms: Sequence[Sampler | None], varying: bool) -> Sparse:
         """Assemble diffusion, velocity and reaction. The result shares the pattern's indices."""
@@ -64,8 +67,13 @@ class Assembler:
         tables = _tables(geometry.element, self.nodes.element, degree, self.radial)
 
         def work(thread: int) -> None:
-            everywhere = in_cells(geometry, degree, batches[thread], self.radial)
-            for sites in everywhere.chunks() if varying else everywhere.chunks(1 << 22):
+            chunks: Iterable[Sites] | None = self._kept.get(key := (degree, thread, len(batches)))
+            if chunks is None:
+                everywhere = in_cells(geometry, degree, batches[thread], self.radial)
+                chunks = everywhere.chunks() if varying else everywhere.chunks(1 << 22)
+                if everywhere.size * len(batches) < _KEPT_SITES:
+                    chunks = self._kept[key] = list(everywhere.chunks())
+            for sites in chunks:
                 checkpoint()
                 add((cells, tables, sites.cells.view("u4"), thread), sites)
 

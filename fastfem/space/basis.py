@@ -43,6 +43,21 @@ class Basis:
         extra = max(2 * varying, self.dim * curved) + self.radial
         return 2 * self.order - derivatives + extra
 
+    def load_degree(self, varying: bool) -> int:
+        """Choose the rule for a source times a function."""
+        return self.degree(0, False) + (varying and self.element.shape.simplex)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The integral of each function."""
+        return self.assembler.vector(self.load_degree(False), lambda _: np.ones((1, 1)), False)
+
+    @cached_property
+    def small_quadrature(self) -> tuple[Sites, Sparse]:
+        """All Gauss points at once, and the matrix from samples there to their load."""
+        sites = self.in_cells(self.load_degree(True))
+        return sites, sp.csr_array(self.values(sites).T @ diagonal(sites.weights))
+
     def in_cells(self, degree: int, cells: Array | None = None) -> Sites:
         """Return the Gauss points of some cells, or of all."""
         return in_cells(self.geometry, degree, cells, self.radial)

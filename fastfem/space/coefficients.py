@@ -14,6 +14,7 @@ from fastfem.space.basis import Basis
 
 Kind = Literal["scalar", "vector", "tensor"]
 Bound = Literal["positive", "non-negative"] | None
+Times = Sequence[float | None] | Array
 Given = Any
 """A number, a tuple, a function, a dict by region, an array by cell or a `Field`."""
 
@@ -83,7 +84,7 @@ class Coefficient:
         values = self(sites, t)
         return np.broadcast_to(values, values.shape[:-2] + sites.shape)
 
-    def history(self, sites: Sites, times: Sequence[float | None] | Array) -> Array:
+    def history(self, sites: Sites, times: Times) -> Array:
         """Sample at many times, as (times, *components, cells or 1, points or 1)."""
         if not self.uses_time:
             values = self(sites)

@@ -66,35 +66,54 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Lanes)
     return builder.shuffle_vector(first, first, everywhere)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    block, row = signature.args[:2]
-    array = context.make_array(block)(context, builder, args[0])
-    index = context.cast(builder, args[1], row, types.intp)
+def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
+    kind, position = signature.args[:2]
+    array = context.make_array(kind)(context, builder, args[0])
+    index = context.cast(builder, args[1], position, types.intp)
     if context.enable_boundscheck:
-        cgutils.do_boundscheck(context, builder, index, array.nitems)
+        last = builder.add(index, index.type(lanes.width - 1 if kind.dtype == lanes.dtype else 0))
+        cgutils.do_boundscheck(context, builder, last, array.nitems)
     pointer = builder.gep(array.data, [index])
-    return builder.bitcast(pointer, context.get_value_type(_row_type(block)).as_pointer())
+    return builder.bitcast(pointer, context.get_value_type(lanes).as_pointer())
+
+
+def _loader(lanes: Lanes, *arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, lanes), align=4)
+
+    return lanes(*arguments), generate
+
+
+def _storer(lanes: Lanes, *arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        converted = _convert(context, builder, args[2], arguments[2], lanes)
+        builder.store(converted, _address(context, builder, signature, args, lanes), align=4)
+
+    return types.void(*arguments), generate
 
 
 @_intrinsic
 def load(_: Any, block: Any, row: Any) -> Any:
     """Read one row of a block."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
-
-    return _row_type(block)(block, row), generate
+    return _loader(_row_type(block), block, row)
 
 
 @_intrinsic
 def store(_: Any, block: Any, row: Any, value: Any) -> Any:
     """Write lanes or a scalar to one row of a block, in the block's precision."""
+    return _storer(_row_type(block), block, row, value)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        converted = _convert(context, builder, args[2], value, _row_type(block))
-        builder.store(converted, _address(context, builder, signature, args), align=4)
 
-    return types.void(block, row, value), generate
+@_intrinsic
+def load_run(_: Any, array: Any, start: Any) -> Any:
+    """Read `CELLS` consecutive numbers of a plain array."""
+    return _loader(Lanes(array.dtype, CELLS), array, start)
+
+
+@_intrinsic
+def store_run(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """Write `CELLS` consecutive numbers of a plain array."""
+    return _storer(Lanes(array.dtype, CELLS), array, start, value)
 
 
 def _zero(lanes: Lanes, *arguments: Any) -> Any:

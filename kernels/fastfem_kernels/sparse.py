@@ -7,19 +7,55 @@ instruction.
 
 from typing import Any
 
+import numpy as np
+
 from fastfem_kernels.compile import Array, inline, kernel
 from fastfem_kernels.lanes import load, store, zero_like
 
 Csr = tuple[Array, Array, Array]
+signed: Any = np.int64
+unsigned: Any = np.uint64
+
+
+@inline
+def term(matrix: Csr, k: int, x: Array) -> Any:
+    """Return the k-th entry times its row of x."""
+    return matrix[2][k] * load(x, matrix[1][k])
+
+
+@inline
+def add_entries(total: Any, matrix: Csr, k: int, count: int, step: int, x: Array) -> Any:
+    """Add the products of `count` entries from the k-th on, going forward or backward.
+
+    Rows are so short that a plain loop spends most of its instructions on looping.
+    """
+    while count >= 4:
+        total += term(matrix, unsigned(k), x)
+        total += term(matrix, unsigned(k + step), x)
+        total += term(matrix, unsigned(k + 2 * step), x)
+        total += term(matrix, unsigned(k + 3 * step), x)
+        k, count = k + 4 * step, count - 4
+    if count >= 2:
+        total += term(matrix, unsigned(k), x)
+        total += term(matrix, unsigned(k + step), x)
+        k += 2 * step
+    if count & 1:
+        total += term(matrix, unsigned(k), x)
+    return total
+
+
+@inline
+def extent(matrix: Csr, row: int) -> tuple[int, int]:
+    """Return where a row starts, and its length."""
+    start = signed(matrix[0][unsigned(row)])
+    return start, signed(matrix[0][unsigned(row + 1)]) - start
 
 
 @inline
 def add_row(total: Any, matrix: Csr, row: int, x: Array) -> Any:
     """Return total + matrix[row] @ x."""
-    indptr, indices, data = matrix
-    for k in range(indptr[row], indptr[row + 1]):
-        total += data[k] * load(x, indices[k])
-    return total
+    start, count = extent(matrix, row)
+    return add_entries(total, matrix, start, count, 1, x)
 
 
 @inline
@@ -27,18 +63,25 @@ def add_column(matrix: Csr, row: int, amount: Any, x: Array) -> None:
     """Add matrix[row].T * amount to x."""
     indptr, indices, data = matrix
     for k in range(indptr[row], indptr[row + 1]):
-        store(x, indices[k], load(x, indices[k]) + data[k] * amount)
+        column = indices[k]
+        store(x, column, load(x, column) + data[k] * amount)
+
+
+@inline
+def reach(matrix: Csr, row: int) -> tuple[int, int]:
+    """Return the lowest and the highest column that a sorted row touches, its own included."""
+    start, count = extent(matrix, row)
+    if count == 0:
+        return row, row
+    first, last = matrix[1][unsigned(start)], matrix[1][unsigned(start + count - 1)]
+    return min(row, signed(first)), max(row, signed(last))
 
 
 @kernel
-def multiply(matrix: Csr, x: Array, out: Array, dot: Array) -> None:
-    """Set out = matrix @ x, and dot = x . out for each column."""
-    total = zero_like(dot)
+def multiply(matrix: Csr, x: Array, out: Array) -> None:
+    """Set out = matrix @ x."""
     for row in range(len(out)):
-        value = add_row(zero_like(out), matrix, row, x)
-        store(out, row, value)
-        total += value * load(x, row)
-    store(dot, 0, total)
+        store(out, row, add_row(zero_like(out), matrix, row, x))
 
 
 @kernel
@@ -57,34 +100,6 @@ def residual(matrix: Csr, b: Array, x: Array, out: Array, squares: Array) -> Non
         size += bound * bound
     store(squares, 0, norm)
     store(squares, 1, size)
-
-
-@kernel
-def substitute_columns(strict: Csr, x: Array, backward: bool) -> None:
-    """Solve (I + strict.T) y = x in place."""
-    for step in range(len(x)):
-        row = len(x) - 1 - step if backward else step
-        add_column(strict, row, 0.0 - load(x, row), x)
-
-
-@kernel
-def substitute_rows(strict: Csr, x: Array, backward: bool) -> None:
-    """Solve (I + strict) y = x in place."""
-    indptr, indices, data = strict
-    for step in range(len(x)):
-        row = len(x) - 1 - step if backward else step
-        start, end = indptr[row] + 0, indptr[row + 1] + 0
-        # A factor's rows are long, and one running sum would wait on itself.
-        a = b = c = d = zero_like(x)
-        while start + 3 < end:
-            a += data[start] * load(x, indices[start])
-            b += data[start + 1] * load(x, indices[start + 1])
-            c += data[start + 2] * load(x, indices[start + 2])
-            d += data[start + 3] * load(x, indices[start + 3])
-            start += 4
-        for k in range(start, end):
-            a += data[k] * load(x, indices[k])
-        store(x, row, load(x, row) - ((a + b) + (c + d)))
 
 
 @kernel
@@ -111,6 +126,22 @@ def decouple(matrix: Csr, fixed: Array, out: Csr) -> None:
             column = indices[k]
             if column == row or not (data[k] == 0 or fixed[row] or fixed[column]):
                 out[1][end], out[2][end] = column, data[k]
+                end += 1
+        out[0][row + 1] = end
+
+
+@kernel
+def strong_couplings(matrix: Csr, share: float, out: Csr) -> None:
+    """Copy the off-diagonal entries that reach a share of their row's most negative one."""
+    indptr, indices, data = matrix
+    end = out[0][0] = 0
+    for row in range(len(indptr) - 1):
+        least = 0.0
+        for k in range(indptr[row], indptr[row + 1]):
+            least = min(least, data[k])
+        for k in range(indptr[row], indptr[row + 1]):
+            if data[k] < 0 and data[k] <= share * least and indices[k] != row:
+                out[1][end], out[2][end] = indices[k], data[k]
                 end += 1
         out[0][row + 1] = end
 

@@ -2,6 +2,7 @@
 
 from fastfem_kernels.compile import Array, kernel
 from fastfem_kernels.lanes import load, store, zero_like
+from fastfem_kernels.sparse import Csr, add_row, reach
 
 # Smoothing a point load leaves ever smaller numbers, and subnormal ones are very slow.
 _FLOOR = 1e-28
@@ -32,13 +33,27 @@ def enter(scale: Array, x: Array, out: Array) -> None:
 
 
 @kernel
-def redirect(scale: Array, z: Array, steps: tuple[Array, Array], p: Array, x: Array) -> None:
-    """With steps (alpha, beta), add alpha p to x, then set p = diag(scale) z + beta p."""
+def redirect(
+    matrix: Csr, scale: Array, z: Array, steps: tuple[Array, Array], blocks: tuple[Array, ...]
+) -> None:
+    """Add alpha p to x, set p = diag(scale) z + beta p, q = matrix @ p and product = p . q.
+
+    `steps` is (alpha, beta) and `blocks` is (x, p, q, product). The new p is made just ahead of
+    the rows that need it, while it is still in cache.
+    """
+    x, p, q, product = blocks
     alpha, beta = load(steps[0], 0), load(steps[1], 0)
+    total, ready = zero_like(product), 0
     for row in range(len(x)):
-        old = load(p, row)
-        store(x, row, load(x, row) + alpha * old)
-        store(p, row, scale[row] * (zero_like(p) + load(z, row)) + beta * old)
+        while ready <= reach(matrix, row)[1]:
+            old = load(p, ready)
+            store(x, ready, load(x, ready) + alpha * old)
+            store(p, ready, scale[ready] * (zero_like(p) + load(z, ready)) + beta * old)
+            ready += 1
+        value = add_row(zero_like(q), matrix, row, p)
+        store(q, row, value)
+        total += value * load(p, row)
+    store(product, 0, total)
 
 
 @kernel

@@ -1,0 +1,88 @@
+"""Readings of u all over the cells, compressed to one row for each node.
+
+With R.T R the mass matrix and P the L2 projection, |u - d|^2 = |R u - R P d|^2 + |d - P d|^2.
+That is the misfit at the Gauss points exactly, in a quarter of the rows or fewer.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastfem.checks import Array, positive_number
+from fastfem.forward.data import Latest
+from fastfem.forward.problem import Problem
+from fastfem.inverse.maps import inverse_root
+from fastfem.inverse.measurements import Measurement, Value
+from fastfem.inverse.observation import Observation
+from fastfem.solvers.arrays import Sparse
+from fastfem.solvers.direct import Factors
+from fastfem.space.basis import diagonal
+from fastfem.space.coefficients import Given
+from fastfem.space.field import Field
+
+
+def observe(given: Measurement, problem: Problem) -> Observation:
+    """Make a measurement discrete, compressing it where a mass matrix is cheap to factorise."""
+    basis = problem.space._basis
+    everywhere = isinstance(given, Value) and given.at is None and given.on is None
+    cheap = basis.size < (5000 if basis.dim == 3 else 300_000)
+    if everywhere and cheap and (given.noise is None or np.isscalar(given.noise)):
+        return Image(given, problem)
+    return Observation(given, problem)
+
+
+class Image(Observation):
+    """A `Value` without sensors on the whole mesh or a region."""
+
+    def __init__(self, given: Measurement, problem: Problem) -> None:
+        super().__init__(given, problem)
+        values = self.basis.values(self.sites)
+        self.dofs = np.flatnonzero(np.bincount(values.indices))
+        self._values = values[:, self.dofs]
+        self._tests = sp.csr_array(self._values.T @ diagonal(self.sites.weights))
+        self.shape = (self.shape[0], len(self.dofs), 1)
+        self.size = self.shape[0] * self.shape[1]
+
+    @cached_property
+    def _factors(self) -> Factors:
+        return Factors(self._tests @ self._values, definite=True)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The factor of each time's rows."""
+        given = self.given.noise
+        noise = 1.0 if given is None else positive_number(f"the noise of {self.name}", given)
+        return np.sqrt(self._spans)[:, None, None] / noise
+
+    def readings(self, data: Given) -> tuple[Array, float]:
+        """Return the weighted rows of R P d, and the weighted |d - P d|^2."""
+        coefficient = self.coefficient(f"the data of {self.name}", data, "scalar")
+        times: Any = [None] if self.times is None else self.times
+        loads, squares = np.empty((len(times), len(self.dofs))), np.empty(len(times))
+        for level, t in enumerate(times):
+            samples = coefficient.full(self.sites, t).ravel()
+            loads[level], squares[level] = self._tests @ samples, samples**2 @ self._volumes
+        rows = (inverse_root(self._factors).T @ loads.T).T
+        beyond = squares - np.einsum("ij,ij->i", rows, rows)
+        beyond[beyond < 1e-13 * squares] = 0
+        return (rows * self.weights[..., 0]).ravel(), float(beyond @ self.weights.ravel() ** 2)
+
+    def shown(self, rows: Array) -> Array:
+        """Return the nodal values of weighted rows."""
+        plain = rows.reshape(self.shape[:2]) / self.weights[..., 0]
+        return np.asarray(inverse_root(self._factors) @ plain.T).T[..., None]
+
+    def presented(self, rows: Array) -> Field:
+        """Return a field, which is zero outside the region."""
+        values = np.zeros((self.shape[0], self.basis.size))
+        values[:, self.dofs] = self.shown(rows)[..., 0]
+        return Field._on(self.support, values, self.times, "prediction")
+
+    def taps(self) -> list[Latest[Sparse]]:
+        """Return the matrix R on all nodes."""
+        root = self._factors.root()
+        arrays = root.data, self.dofs.astype(np.int32)[root.indices], root.indptr
+        matrix = sp.csr_array(arrays, shape=(len(self.dofs), self.basis.size))
+        return [Latest(lambda _: matrix, False)]
