@@ -4,7 +4,9 @@ import time
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
+import fastfem as ff
 from fastfem.threads import thread_count
 
 
@@ -112,3 +114,102 @@ class Pyamg:
     def solve(self, columns):
         solve = self.hierarchy.solve
         return np.column_stack([solve(b.copy(), tol=1e-10, accel="cg") for b in columns.T])
+
+
+def expert_cauchy(mesh, alpha):
+    """NGSolve's assembly, PARDISO and the same sketch.
+
+    Returns the seconds, those for every column instead (scaled from 32), and the estimate.
+    """
+    import ngsolve as ng
+
+    theirs = ngsolve_mesh(mesh)
+    start = time.perf_counter()
+    with ng.TaskManager():
+        space = ng.H1(theirs, order=1)
+        form = list(ngsolve_forms(space))[1].Assemble()
+        source = (ng.x - 1) * (12 * ng.y**2 - 12 * ng.y + 2)
+        load = ng.LinearForm(source.Compile() * space.TestFunction() * ng.dx(bonus_intorder=1))
+        load = load.Assemble().vec.FV().NumPy()
+    matrix = sp.csr_array(tuple(np.array(part) for part in form.mat.CSR()))
+    x, y = mesh.points.T
+    free, right = np.flatnonzero(x < 1), np.flatnonzero(x == 1)
+    left, h = np.flatnonzero(x[free] == 0), y[right[1]]
+    mass = h / 6 * sp.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(len(left),) * 2).toarray()
+    mass[0, 0] = mass[-1, -1] = h / 3
+    root, coupling = np.linalg.cholesky(mass), matrix[right][:, free]
+    solver = Pardiso(matrix[free][:, free])
+
+    loads = np.zeros((len(free), 16), order="F")
+    loads[left, :15] = root @ np.random.default_rng(0).standard_normal((len(left), 15))
+    loads[:, 15] = load[free]
+    solving, states = timed(lambda: solver.solve(loads))
+    images = solve_triangular(root, coupling @ states, lower=True)
+    edge = ff.Space(ff.Mesh.interval(y[right])).load(lambda x: -((x * (1 - x)) ** 2))
+    readings = solve_triangular(root, edge + load[right], lower=True) - images[:, 15]
+    basis = np.linalg.svd(images[:, :15], full_matrices=False)[0][:, :10]
+    rows = root.T @ solver.solve(coupling.T @ solve_triangular(root.T, basis))[left]
+    directions, sigmas, rotation = np.linalg.svd(rows, full_matrices=False)
+    amounts = sigmas / (sigmas**2 + alpha) * (rotation @ (basis.T @ readings))
+    estimate = solve_triangular(root.T, directions @ amounts)
+    seconds = time.perf_counter() - start
+    wide = np.asfortranarray(np.tile(loads, 2))
+    column = min(solving / 16, timed(lambda: solver.solve(wide))[0] / 32)
+    return seconds, seconds + (len(left) + 1) * column - 26 / 16 * solving, estimate
+
+
+def skfem_heat(mesh, times, source, diffusion=None):
+    """Crank-Nicolson, which assembles and factorises each step only if the diffusion changes."""
+    import skfem
+    from skfem.helpers import dot, grad
+    from skfem.models import laplace, mass
+
+    basis = skfem_basis(mesh)
+    free, step = basis.complement_dofs(basis.get_dofs()), times[1] - times[0]
+    storage = mass.assemble(basis)[free][:, free]
+    load = skfem.LinearForm(lambda v, w: source(*w.x) * v).assemble(basis)[free]
+    changing = skfem.BilinearForm(lambda u, v, w: w.c * dot(grad(u), grad(v)))
+    x, states, factors = basis.global_coordinates().value[0], [0 * load], None
+    for t in times[:-1] + step / 2:
+        if factors is None or diffusion:
+            whole = (
+                changing.assemble(basis, c=diffusion(x, t))
+                if diffusion
+                else laplace.assemble(basis)
+            )
+            factors = superlu(storage + step / 2 * whole[free][:, free])
+        states.append(2 * factors.solve(storage @ states[-1] + step / 2 * load) - states[-1])
+    return states[-1], free
+
+
+def skfem_source(mesh, times, data, alpha, tolerance):
+    """Plain CG in the L2 inner product, with a source for each step and one factorisation."""
+    from skfem.models import laplace, mass
+
+    basis = skfem_basis(mesh)
+    free, step = basis.complement_dofs(basis.get_dofs()), times[1] - times[0]
+    storage = mass.assemble(basis)[free][:, free].tocsr()
+    factors = superlu(storage + step / 2 * laplace.assemble(basis)[free][:, free])
+
+    def sweep(sources):
+        """Map the source of each step to the state at its middle; reversed, it is its adjoint."""
+        u, middles = np.zeros(len(free)), np.empty_like(sources)
+        for k, source in enumerate(sources):
+            middles[k] = factors.solve(storage @ (u + step / 2 * source))
+            u = 2 * middles[k] - u
+        return middles
+
+    def inner(a, b):
+        return sum(row @ (storage @ other) for row, other in zip(a, b, strict=True))
+
+    residual = sweep(data(*mesh.points[free].T, (times[:-1] + step / 2)[::-1, None]))[::-1]
+    source, direction, size = 0 * residual, residual.copy(), inner(residual, residual)
+    while True:
+        image = sweep(sweep(direction)[::-1])[::-1] + alpha * direction
+        length = size / inner(direction, image)
+        source += length * direction
+        residual -= length * image
+        size, before = inner(residual, residual), size
+        if size <= (tolerance * alpha) ** 2 * inner(source, source):
+            return source, free
+        direction = residual + size / before * direction

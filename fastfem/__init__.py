@@ -4,6 +4,7 @@ Write the forward problem, put `Unknown()` where a datum is missing, and hand th
 `invert`. Only the names exported here are public.
 """
 
+from fastfem.convergence import study
 from fastfem.errors import ConvergenceError, FastfemWarning
 from fastfem.forward.conditions import Dirichlet, Neumann, Nitsche, Robin, Unknown
 from fastfem.forward.problem import Problem
@@ -34,4 +35,5 @@ __all__ = [
     "invert",
     "reduce",
     "solve",
+    "study",
 ]

@@ -32,8 +32,8 @@ def real_array(name: str, value: object, *, finite: bool = True) -> Array:
         found = "complex numbers" if array.dtype.kind == "c" else brief(value)
         raise TypeError(f"{name} must hold real numbers, found {found}")
     array = array.astype(np.float64, copy=False)
-    if np.ma.is_masked(value):
-        array = np.where(np.ma.getmaskarray(value), np.nan, array)  # type: ignore[arg-type]
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        array = np.where(value.mask, np.nan, array)
     with np.errstate(all="ignore"):  # the sum is a quicker first test
         if finite and not np.isfinite(array.sum()) and not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, found NaN or infinity")

@@ -96,7 +96,7 @@ def draw_mesh(
 
 def draw_field(ax: Any, picture: Picture, band: Picture | None = None) -> Any:
     """Draw a history, a curve, a curve over time, or a surface. `band` is a standard deviation."""
-    points, kind, cells, paths, values, times, names, label, title = picture
+    points, kind, _, paths, values, times, names, label, title = picture
     spread = None if band is None else 2 * band.values
     if kind in _TRIANGLES:
         ax = _draw_surface(ax, picture)
@@ -171,6 +171,18 @@ def draw_fit(
     return axes
 
 
+def draw_study(ax: Any, h: Array, errors: Array, orders: Array) -> Any:
+    """Draw errors against cell sizes, with the last observed order."""
+    ax = new_axes(ax)
+    ax.loglog(h, errors, "o-", label="error")
+    if np.isfinite(orders[-1]):
+        slope = errors[-1] / 2 * (h / h[-1]) ** orders[-1]
+        ax.loglog(h, slope, "--", color="0.5", label=f"order {orders[-1]:.2f}")
+    ax.set(xlabel="cell size h", ylabel="error")
+    ax.legend()
+    return ax
+
+
 def _draw_readings(ax: Any, series: Sequence[Readings]) -> None:
     timed = all(one.times is not None and len(one.times) > 1 for one in series)
     start = 0
@@ -243,7 +255,8 @@ def _frame(ax: Any, points: Array, names: list[str]) -> None:
     for axis, name, middle, span in zip("xyz", names, (low + high) / 2, spans, strict=False):
         span *= 0.52
         ax.set(**{f"{axis}label": name, f"{axis}lim": (middle - span, middle + span)})
-        ax.locator_params(axis=axis, nbins=max(1, round(6 * span / (0.52 * spans.max()))))
+        if span < 0.13 * spans.max():  # a short axis has no room for more
+            ax.set(**{f"{axis}ticks": [float(f"{middle + 0.96 * span:.2g}")]})
     if len(names) == 3:
         ax.set_box_aspect(spans, zoom=0.9)
     elif len(names) == 2:

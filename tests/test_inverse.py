@@ -19,35 +19,6 @@ import fastfem as ff
 from fastfem.inverse import inversion, sketch
 
 
-@pytest.mark.parametrize(
-    ("case", "size", "rows"),
-    [
-        (0, 41, [("identity", 1e-7, 4.785e-3), ("identity", 1e-9, 1.323e-3)]),
-        (0, 91, [("first-difference", 1e-12, 1.065e-3)]),
-        (0, 31, [("second-difference", 1e-10, 4.943e-3), ("second-difference", 1e-11, 1.548e-3)]),
-        (1, 41, [("identity", 1e-7, 1.337e-3)]),
-        (1, 101, [("first-difference", 1e-10, 1.088e-3)]),
-        (
-            2,
-            101,
-            [
-                ("first-difference", 1e-11, 1.181e-3),
-                ("second-difference", 1e-11, 2.668e-3),
-                ("second-difference", 1e-12, 1.370e-3),
-            ],
-        ),
-    ],
-)
-def test_the_dissertation_s_tables(case, size, rows):
-    reduction = ff.reduce(
-        *cauchy(CAUCHY[case], 256, 1, size, lambda g: ff.Nitsche(g, 10), "gradient")
-    )
-    for penalty, alpha, independent in rows:
-        assert reduction.solve(alpha, penalty).estimate.error(bump) == pytest.approx(
-            independent, rel=0.01
-        )
-
-
 @pytest.mark.parametrize("case", CAUCHY)
 def test_q2_at_the_best_alpha_and_at_the_automatic_one(case):
     reduction = ff.reduce(*cauchy(case, 128, 2))

@@ -326,7 +326,7 @@ def test_the_measured_steel_slab(outside):
 
 def test_bad_transient_inversions_are_named():
     problem = buried(np.linspace(0, 1, 5))
-    with pytest.raises(ValueError, match="outside the time range.*drop those readings"):
+    with pytest.raises(ValueError, match=r"outside the time range.*drop those readings"):
         ff.invert(problem, ff.Value([1, 2], at=[1], times=[0.5, 1.5]))
     with pytest.raises(ValueError, match=r"\(times, sensors\), found \(2, 5\); transpose it"):
         ff.invert(problem, ff.Value(np.ones((2, 5)), at=[0.5, 1]))

@@ -1,6 +1,7 @@
 import json
 from math import factorial
 
+import meshio
 import numpy as np
 import pytest
 from cases import CELLS, DIM, ROOT, annulus, disk, distorted, mapped, of_position, unit_mesh
@@ -200,3 +201,18 @@ def test_bad_arrays_are_named(points, cells, message):
 def test_bad_requests_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("suffix", ["vtk", "bdf"])
+def test_further_formats_come_through_meshio(tmp_path, capsys, suffix):
+    mesh, path = unit_mesh("tetra", 2), tmp_path / f"box.{suffix}"
+    tags = {"nastran:ref": [1 + (np.arange(48) < 12)]}
+    meshio.write(
+        path, meshio.Mesh(mesh.points.copy(), [("tetra", mesh.cells.copy())], cell_data=tags)
+    )
+    capsys.readouterr()
+    assert ff.Mesh.read(path).measure(inside=2) == pytest.approx(0.25)
+    path.write_bytes(path.read_bytes()[:-400])
+    with pytest.raises(ValueError, match=f"box.{suffix}"):
+        ff.Mesh.read(path)
+    assert capsys.readouterr() == ("", "")

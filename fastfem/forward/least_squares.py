@@ -79,7 +79,8 @@ class LeastSquares:
         taus, centres = schedule.taus, schedule.centres
         systems = Systems(lambda j: self._system(centres[j], taus[j]), taus, self.model.uses_time)
         sequence = Sequence(systems)
-        states, fluxes = [u], []
+        states = [u]
+        fluxes: list[Array] = []
         for step, theta in enumerate(schedule.thetas):
             around, blend = schedule.levels[step : step + 2], np.array([1 - theta, theta])
             load = self._load(centres[step], taus[step], list(around), blend, states[-1])

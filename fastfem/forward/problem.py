@@ -16,7 +16,10 @@ from fastfem.space.space import Space
 
 
 class Problem:
-    """inertia u_tt + capacity u_t - div(diffusion grad u) + velocity . grad u + reaction u = source.
+    """An equation for u, with its conditions.
+
+        inertia u_tt + capacity u_t - div(diffusion grad u) + velocity . grad u + reaction u
+            = source
 
     `boundary` maps names to conditions, and a boundary left out has zero flux; one condition in
     place of the dict covers the whole outer boundary. `times` makes the problem transient, and

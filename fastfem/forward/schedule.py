@@ -59,4 +59,4 @@ def _snapped(taus: Array, largest_time: float) -> Array:
     slack = min(4 * np.spacing(largest_time), 1e-6 * taus.min())
     groups = np.empty(len(taus), int)
     groups[order] = np.cumsum(np.diff(taus[order], prepend=taus.min()) > slack)
-    return np.asarray(np.bincount(groups, taus) / np.bincount(groups))[groups]  # type: ignore[no-any-return]
+    return np.asarray(np.bincount(groups, taus) / np.bincount(groups))[groups]

@@ -12,7 +12,7 @@ from fastfem.solvers.direct import Factors
 from fastfem.solvers.engine import Engine
 
 _SINGLY = 4
-"""A step gets no help from blocks or threads, so it costs multigrid as much as this many columns."""
+"""With no help from blocks or threads, a step costs multigrid as much as this many columns."""
 
 
 class Systems:

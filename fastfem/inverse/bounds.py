@@ -1,6 +1,5 @@
 """The minimiser within bounds on the unknown's nodal values."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -80,13 +79,13 @@ def nearest_feasible(posterior: Posterior, estimate: Array, limits: Limits) -> A
 
 def descend(
     form: StandardForm,
-    readings: Callable[[Array], Array],
+    gap: Array,
     prior: Array,
     alpha: float,
     start: Array,
     limits: Limits,
 ) -> tuple[Array, int]:
-    """Minimise by L-BFGS-B. `readings` gives the misfit's residual for an unknown."""
+    """Minimise by L-BFGS-B. `gap` is what the prior leaves of the readings."""
     from scipy.optimize import Bounds, minimize
 
     if form.constraints[1].size:
@@ -96,7 +95,8 @@ def descend(
     pull = np.linalg.solve(free.T @ pull, pull.T) if form.penalty.name != "matrix" else 0 * free.T
 
     def objective(q: Array) -> tuple[float, Array]:
-        residual, change = readings(q), q - prior
+        residual = gap - form.k @ (change := q - prior)
+        residual[form.missing] = 0
         change -= free @ (pull @ change)
         force = alpha * (gram @ change)
         return residual @ residual + change @ force, 2 * (force - transposed(form.k) @ residual)

@@ -1,5 +1,6 @@
 """The unknown made discrete: a basis in space times a basis in time."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ class Control:
         self.data: list[Datum] = problem._unknowns
         if not self.data:
             raise ValueError(
-                "the problem has no Unknown, so there is nothing to recover; put Unknown() in place "
-                "of the missing datum, as in Neumann(Unknown())"
+                "the problem has no Unknown, so there is nothing to recover; put Unknown() in "
+                "place of the missing datum, as in Neumann(Unknown())"
             )
         first = self.data[0]
         assert first.unknown is not None
@@ -58,28 +59,18 @@ class Control:
 
     def _facets(self) -> Array | None:
         """Join the boundaries of several data, which must be parts of one unknown."""
-        first, nodes = self.data[0], self.data[0].basis.nodes
-        if len(self.data) == 1:
-            return first.facets
-        for index, datum in enumerate(self.data):
-            for other in self.data[:index]:
-                mine, theirs = datum.unknown, other.unknown
-                assert mine is not None and theirs is not None
-                alike = type(datum) is type(other) and datum.facets is not None
-                if alike and mine is not theirs:
-                    sides = (nodes.facet_nodes(d.facets) for d in (datum, other))  # type: ignore[arg-type]
-                    plain = {mine.size, mine.varies, theirs.size, theirs.varies} <= {None, "space"}
-                    alike = plain and mine.varies == theirs.varies and not np.isin(*sides).any()
-                if not alike:
-                    raise ValueError(
-                        f"{other.name} and {datum.name} are both Unknown, but a problem can have "
-                        "only one; for one that spans several boundaries, give each the same "
-                        "Unknown object in the same kind of condition"
-                    )
-        return np.concatenate([datum.facets for datum in self.data])
+        for first, second in combinations(self.data, 2):
+            if not _are_one_unknown(first, second):
+                raise ValueError(
+                    f"{first.name} and {second.name} are both Unknown, but a problem can have "
+                    "only one; for one that spans several boundaries, give each the same "
+                    "Unknown object in the same kind of condition"
+                )
+        facets = [datum.facets for datum in self.data if datum.facets is not None]
+        return np.concatenate(facets) if facets else None
 
     def samples(self, datum: Datum, times: Any, rows: Sparse | None = None) -> Linear:
-        """Return the map from the unknown to a datum's samples at some times, or to `rows` of them."""
+        """Return the map from the unknown to a datum's samples at some times, or to `rows`."""
 
         def columns(t: float | None) -> Sparse:
             matrix = datum.columns(self.support, t)
@@ -160,3 +151,14 @@ class Control:
     def field(self, values: Array, prefix: str = "") -> Field:
         """Wrap the unknown's values."""
         return Field._on(self.support, values, self.times, prefix + self.label)
+
+
+def _are_one_unknown(first: Datum, second: Datum) -> bool:
+    """Accept one `Unknown` on two boundaries, or two plain ones on boundaries that do not meet."""
+    if type(first) is not type(second) or first.facets is None or second.facets is None:
+        return False
+    mine, theirs, nodes = first.unknown, second.unknown, first.basis.nodes
+    assert mine is not None and theirs is not None
+    plain = mine.size is theirs.size is None and mine.varies == theirs.varies != "time"
+    meet = np.isin(nodes.facet_nodes(first.facets), nodes.facet_nodes(second.facets)).any()
+    return mine is theirs or (plain and not meet)

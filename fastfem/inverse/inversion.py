@@ -1,7 +1,7 @@
 """One inverse problem, checked and made discrete, and the way from its operator to a fit."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,11 @@ class Request:
     truncate: bool
     readings: Array
     beyond: float  # the part of the misfit that no unknown can change
+
+    @property
+    def searching(self) -> bool:
+        """Whether a rule has to find alpha."""
+        return isinstance(self.alpha, str)
 
 
 class Inversion:
@@ -123,15 +128,48 @@ class Inversion:
         form, modes = self.form(request.penalty, present)
         base = form.balanced(request.prior)
         gap = np.where(present, request.readings - self.predict(base), 0)
+        spectrum, choice, z, iterations = self._regularise(request, form, modes, gap)
+        alpha = choice.alpha
+        if choice.doubt:
+            warn(choice.doubt)
+        resolved = float(spectrum.resolved(np.array(alpha))) + form.free_count
+        if self.control.thinned and resolved > 0.8 * self.control.size:
+            warn(f"the data resolve most of the {self.control.size} hats; try Unknown(size=more)")
+
+        estimate = base + form.lift(z[:, None])[:, 0] + form.loose @ (form.basis.T @ gap)
+        posterior = cache(lambda: Posterior(form, modes or leading_modes(form, alpha), alpha))
+        limits = request.limits
+        if limits is not None and ((estimate < limits[0]) | (estimate > limits[1])).any():
+            dense = modes is not None or min(self.shape) <= 512 or not form.penalty.rough
+            dense = dense and posterior().modes.complete
+            bounded = nearest_feasible(posterior(), estimate, limits) if dense else None
+            if bounded is None:
+                bounded, further = descend(form, gap, base, alpha, estimate, limits)
+                iterations += further
+            estimate = bounded
+        rule = request.alpha if request.searching else "given"
+        outcome = Outcome(
+            estimate,
+            request.readings,
+            request.beyond,
+            spectrum,
+            choice,
+            str(rule),
+            resolved,
+            iterations,
+        )
+        return Fit(outcome, form, self.observations, self.response, self.predict, posterior)
+
+    def _regularise(
+        self, request: Request, form: StandardForm, modes: Modes | None, gap: Array
+    ) -> tuple[Spectrum, Choice, Array, int]:
+        """Return the spectrum, the choice of alpha, z and the iterations spent."""
         readings = form.projected(gap)
         if np.linalg.norm(readings) < 1e-14 * np.linalg.norm(gap):
             readings = 0 * readings
         count, variance = self._count(request.readings) - form.free_count, None
         if self._noise_is_stated:
-            variance = sum(o.measure for o in self.observations) / sum(
-                o.freedom for o in self.observations
-            )
-        iterations = 0
+            variance = sum(o.measure for o in self.observations) / self._count(np.zeros(0))
 
         def rule(spectrum: Spectrum) -> Choice:
             whole = replace(spectrum, rest=spectrum.rest + request.beyond)
@@ -139,57 +177,23 @@ class Inversion:
 
         if modes is not None:
             spectrum = modes.spectrum(readings, count, variance)
-            choice, converged = rule(spectrum), True
+            choice, iterations, converged = rule(spectrum), 0, True
         else:
-            searching = isinstance(request.alpha, str)
             spectrum, choice, iterations, converged = lanczos.iterate(
-                form.operator, readings, (count, variance), rule, searching
+                form.operator, readings, (count, variance), rule, request.searching
             )
             if readings.any() and not (iterations or form.free.size):
                 raise _blind()
         z = spectrum.expand(spectrum.amounts(choice.alpha, request.truncate))
-        if not converged and (isinstance(request.alpha, str) or request.truncate):
+        if not converged and (request.searching or request.truncate):
             warn(
-                f"CG stopped after {iterations} iterations, before alpha had settled, so the fit may "
-                "be too smooth; give noise= or alpha, or fewer unknowns through Unknown(size=)"
+                f"CG stopped after {iterations} iterations, before alpha had settled, so the fit "
+                "may be too smooth; give noise= or alpha, or fewer unknowns through Unknown(size=)"
             )
         elif not converged:
             z, further = lanczos.finish(form.operator, readings, choice.alpha, z)
             iterations += further
-        if choice.doubt:
-            warn(choice.doubt)
-        resolved = float(spectrum.resolved(np.array(choice.alpha))) + form.free_count
-        if self.control.thinned and resolved > 0.8 * self.control.size:
-            warn(
-                f"the data resolve nearly all {self.control.size} hats; try more with Unknown(size=)"
-            )
-
-        estimate = base + form.lift(z[:, None])[:, 0] + form.loose @ (form.basis.T @ gap)
-        posterior = cache(
-            lambda: Posterior(form, modes or leading_modes(form, choice.alpha), choice.alpha)
-        )
-        limits = request.limits
-        if limits is not None and ((estimate < limits[0]) | (estimate > limits[1])).any():
-            dense = modes is not None or min(self.shape) <= 512 or not form.penalty.rough
-            dense = dense and posterior().modes.complete
-            exact = nearest_feasible(posterior(), estimate, limits) if dense else None
-            if exact is None:
-                residual = partial(self._residual, form, gap, base)
-                exact, further = descend(form, residual, base, choice.alpha, estimate, limits)
-                iterations += further
-            estimate = exact
-        rule_name = request.alpha if isinstance(request.alpha, str) else "given"
-        outcome = Outcome(
-            estimate,
-            request.readings,
-            request.beyond,
-            spectrum,
-            choice,
-            rule_name,
-            resolved,
-            iterations,
-        )
-        return Fit(outcome, form, self.observations, self.response, self.predict, posterior)
+        return spectrum, choice, z, iterations
 
     def predict(self, unknown: Array) -> Array:
         """Return the weighted readings for an unknown, with floating pieces where they hang."""
@@ -231,12 +235,6 @@ class Inversion:
             except UnseenError:
                 pass
         return StandardForm(k, present, smooth, *rest)
-
-    @staticmethod
-    def _residual(form: StandardForm, gap: Array, base: Array, unknown: Array) -> Array:
-        residual = gap - form.k @ (unknown - base)
-        residual[form.missing] = 0
-        return np.asarray(residual)
 
     @property
     def _noise_is_stated(self) -> bool:

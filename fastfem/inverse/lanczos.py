@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from fastfem.checks import Array
 from fastfem.errors import ConvergenceError
@@ -162,7 +162,7 @@ def finish(operator: Linear, readings: Array, alpha: float, z: Array) -> tuple[A
             bar.update()
             return np.append(operator @ x, root * x)
 
-        stacked = scipy.sparse.linalg.LinearOperator(
+        stacked = LinearOperator(
             (rows + columns, columns),
             forward,
             lambda y: transposed(operator) @ y[:rows] + root * y[rows:],
@@ -174,7 +174,7 @@ def finish(operator: Linear, readings: Array, alpha: float, z: Array) -> tuple[A
         )
     if stop == 7:
         raise ConvergenceError(
-            f"CG did not converge in {steps} further iterations at alpha = {alpha:.3g}; use a larger "
-            'alpha, penalty="L2", or fewer unknowns through Unknown(size=)'
+            f"CG did not converge in {steps} further iterations at alpha = {alpha:.3g}; use a "
+            'larger alpha, penalty="L2", or fewer unknowns through Unknown(size=)'
         )
     return z, steps

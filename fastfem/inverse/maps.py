@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Product, Sparse
-from fastfem.solvers.direct import Factors
+from fastfem.solvers.direct import Factors, factorise
 from fastfem.solvers.engine import Engine
 from fastfem.solvers.workers import Workers
 
@@ -41,7 +41,7 @@ class Map(LinearOperator):  # type: ignore[misc]
 
 
 def transposed(linear: Linear) -> Linear:
-    """Return the transpose; for SciPy's composite operators, `.H` is the one that copies nothing."""
+    """Return the transpose; for SciPy's composite operators, `.H` copies nothing."""
     return linear.H if isinstance(linear, LinearOperator) else linear.T
 
 
@@ -148,6 +148,5 @@ class _Root:
 
 def inverse_root(gram: Sparse | Factors) -> Map:
     """Return T with T T.T the inverse of a positive definite matrix, or of its factors."""
-    if not isinstance(gram, Factors):
-        gram = Engine(sp.csr_array(gram).sorted_indices(), "direct").current()[0]
-    return Map((gram.size,) * 2, _Root(gram, False), _Root(gram, True))
+    factors = gram if isinstance(gram, Factors) else factorise(sp.csr_array(gram), True, 0, False)
+    return Map((factors.size,) * 2, _Root(factors, False), _Root(factors, True))

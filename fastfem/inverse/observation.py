@@ -63,7 +63,7 @@ class Observation:
         if self.sensors:
             return self.size
         nodes = self.support.cells if self.region is None else self.support.cells[self.region]
-        return int(np.count_nonzero(np.bincount(nodes.ravel()))) * self.shape[0] * self.components
+        return int(np.count_nonzero(np.bincount(nodes.ravel())) * self.shape[0] * self.components)
 
     @cached_property
     def measure(self) -> float:
@@ -197,7 +197,8 @@ class Observation:
         axes = ["times", "sensors", "components"][self.times is None :][: len(wanted)]
         cure = "; transpose it" if values.shape[::-1] == wanted else ""
         raise ValueError(
-            f"{name} must have shape {wanted}, which is ({', '.join(axes)}), found {values.shape}{cure}"
+            f"{name} must have shape {wanted}, which is ({', '.join(axes)}), "
+            f"found {values.shape}{cure}"
         )
 
     def _sampled(self, coefficient: Coefficient) -> Array:
@@ -219,6 +220,7 @@ class Observation:
             noise = np.where(missing & np.isnan(noise), np.nanmax(noise), noise)
         if not ((noise > 0) & (noise < np.inf)).all():
             raise ValueError(
-                f"{name} must be positive and finite, found {noise.min():g}; leave it out if unknown"
+                f"{name} must be positive and finite, found {noise.min():g}; "
+                "leave it out if it is not known"
             )
         return noise

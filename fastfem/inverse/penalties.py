@@ -65,6 +65,7 @@ def build_penalty(given: str | Sparse, control: Control, open_rim: Array | float
     root, gram = _factor(given, control.support, open_rim)
     entries = gram.diagonal()
     if control.line is not None:
+        time_root: Linear
         if given == "L2":
             time_root = inverse_root(time_gram := control.time_gram())
         else:

@@ -1,4 +1,4 @@
-"""The Gaussian posterior around an estimate: its pointwise spread, and the estimate under bounds."""
+"""The Gaussian posterior around an estimate, as a square root of its covariance."""
 
 import numpy as np
 import scipy.linalg

@@ -56,9 +56,9 @@ class Response:
         """Apply K."""
         return self.affine(np.vstack([x, np.zeros(x.shape[1])]))
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, x: Array) -> Array:
         """Apply the transpose of K."""
-        return self._spread("adjoint", y, self.shape[1])
+        return self._spread("adjoint", x, self.shape[1])
 
     def as_map(self) -> Map:
         """Return K."""

@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from fastfem.checks import Array
 from fastfem.inverse.spectrum import Spectrum
@@ -133,7 +132,9 @@ def _automatic(spectrum: Spectrum, rough: bool) -> Choice:
     alpha, _ = _search(_free_evidence, spectrum)
     variance = likeliest_variance(spectrum, alpha)
     stated, spare = spectrum.variance, spectrum.count - float(spectrum.resolved(np.array(alpha)))
-    plausible = 0.0 if stated is None else stated * max(2, chdtri(spare, 1e-4) / spare)
+    # Chance takes an estimated variance this far, by the Wilson-Hilferty rule, once in 10,000.
+    spread = 2 / (9 * max(spare, 1))
+    plausible = (stated or 0) * max(2, (1 - spread + 3.72 * np.sqrt(spread)) ** 3)
     if stated is not None and (variance <= plausible or spare < 1):
         alpha, variance = _search(_evidence, spectrum)[0], stated
     plain = variance == stated
@@ -146,8 +147,8 @@ def _automatic(spectrum: Spectrum, rough: bool) -> Choice:
     doubt = None
     if stated is not None and variance > plausible and (systematic or not plain):
         doubt = (
-            f"the readings miss the model by about {np.sqrt(variance / stated):.3g} times the stated "
-            "noise, so alpha was chosen for that larger error; check the noise and the model"
+            f"the readings miss the model by about {np.sqrt(variance / stated):.3g} times the "
+            "stated noise, so alpha was chosen for that larger error; check noise and model"
         )
     return Choice(alpha, variance, doubt)
 

@@ -37,7 +37,7 @@ class StandardForm:
 
         images = self._masked(k @ self.free) if self.free.size else levels[:, :0]
         levels = self._masked(levels.copy())
-        self._seen = levels.any(axis=0)
+        self._seen = np.asarray(levels.any(axis=0))
         self.basis, triangle = np.linalg.qr(np.hstack([levels[:, self._seen], images]))
         self.free_count = int(self._seen.sum()) + images.shape[1]
         sizes = np.linalg.norm(triangle, axis=0)
@@ -49,9 +49,9 @@ class StandardForm:
             or (abs(triangle.diagonal()) <= least + 1e-11 * sizes).any()
         ):
             raise UnseenError(
-                f"the readings cannot fix the {self.free_count} directions that cost no penalty (its "
-                "null space, and the level of any floating piece); add readings, or use a penalty "
-                'without a null space, such as "H1"'
+                f"the readings cannot fix the {self.free_count} directions that cost no penalty "
+                "(its null space, and the level of any floating piece); add readings, or use a "
+                'penalty without a null space, such as "H1"'
             )
         self.amounts = np.linalg.inv(triangle)  # from the basis to levels and free directions
         self.loose = self.free @ self.amounts[self._seen.sum() :]

@@ -6,7 +6,7 @@ betrays itself by decaying far more slowly than the singular values. Mode k is g
     v (1 + sigma_k^2 / alpha + strength (sigma_k / sigma_1)^(2 decay))
 
 for white noise, signal and that error, and the third part is accepted if it raises the
-marginal likelihood by more than chance would.
+marginal likelihood enough.
 """
 
 import numpy as np
@@ -15,8 +15,7 @@ from fastfem.inverse.spectrum import Spectrum
 
 _DECAYS = np.array([0.0, 0.1])
 _GAIN = 3.0
-"""Twice the gain in log likelihood that is asked for. It is low, since a missed error costs far more
-than a false alarm."""
+"""Twice the gain in log likelihood that is asked for: low, since a false alarm costs little."""
 _MARGIN = 4.0
 """A systematic error does not average out, so signal must exceed it by this factor."""
 _SPAN = 300.0

@@ -52,7 +52,8 @@ class Geometry:
         bits = min((62 - index_bits) // self.dim, 48)
         scale = (2**bits - 1) / (np.ptp(self.bounds, axis=0).max() or 1.0)
         keys = np.empty(len(anchors), np.int64)
-        search.z_order_keys(anchors, self.bounds[0], scale, bits, keys)
+        spread = (np.arange(256)[:, None] >> np.arange(8) & 1) @ (1 << self.dim * np.arange(8))
+        search.z_order_keys(anchors, self.bounds[0], scale, bits, spread, keys)
         # Sorting keys that carry their index is several times faster than argsort.
         packed = np.sort(keys << index_bits | np.arange(len(keys)))
         return frozen((packed & (1 << index_bits) - 1).astype(np.int32))

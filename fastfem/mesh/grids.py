@@ -22,7 +22,9 @@ def grid(
     pieces = factorial(shape.dim) if shape.simplex else 1
     require_size(element, prod(count for count, _ in given) * pieces)
     axes = tuple(
-        x if len(x) == count + 1 else increasing(f"the nodes in {name}", np.linspace(*x, count + 1))
+        x
+        if len(x) == count + 1
+        else increasing(f"the nodes in {name}", np.linspace(x[0], x[1], count + 1))
         for name, (count, x) in zip("xyz", given, strict=False)
     )
     sizes = [len(x) for x in axes]

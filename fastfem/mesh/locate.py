@@ -8,7 +8,7 @@ from fastfem.checks import Array, frozen
 from fastfem.mesh.geometry import Geometry
 from fastfem.mesh.sites import Sites, at_facet_places, dot
 from fastfem.threads import in_threads, shares
-from fastfem_kernels.search import BRANCHES, bound_cells, find_nearest
+from fastfem_kernels.search import BRANCHES, bound_cells, find_nearest, search_room
 
 _CORNER = np.radians(62)
 """Facets that meet at a larger angle form a corner; at a smaller one, they follow a curve."""
@@ -45,8 +45,8 @@ class BoxTree:
         maps = element.powers, element.coefficients, element.shape.simplex
 
         def find(part: slice) -> None:
-            out = cells[part], places[part], gaps[part]
-            find_nearest(mesh, maps, self.tree, geometry.rounding, points[part], out)
+            out, room = (cells[part], places[part], gaps[part]), search_room(element.size)
+            find_nearest(mesh, maps, self.tree, geometry.rounding, points[part], out, room)
 
         in_threads(find, shares(len(points), 2000))
         return cells, places, gaps

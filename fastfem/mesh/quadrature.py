@@ -5,7 +5,6 @@ from itertools import product
 from math import factorial, sqrt
 
 import numpy as np
-from scipy.special import roots_jacobi
 
 from fastfem.checks import Array, frozen
 from fastfem.mesh.elements import Shape
@@ -21,9 +20,18 @@ def gauss_rule(shape: Shape, degree: int) -> tuple[Array, Array]:
         return frozen(places), frozen(np.full(dim + 1, 1 / factorial(dim + 1)))
     # A simplex is a collapsed cube, and Jacobi weights absorb the collapse.
     exponents = range(dim) if shape.simplex else [0] * dim
-    rules = [roots_jacobi(degree // 2 + 1, exponent, 0) for exponent in exponents]
+    rules = [_gauss_jacobi(degree // 2 + 1, exponent) for exponent in exponents]
     places = np.array(list(product(*[(roots + 1) / 2 for roots, _ in rules])))
     weights = np.array([np.prod(w) for w in product(*[weights for _, weights in rules])])
     for axis in range(1, dim if shape.simplex else 0):
         places[:, :axis] *= 1 - places[:, [axis]]
     return frozen(places), frozen(weights / 2.0 ** (dim + sum(exponents)))
+
+
+def _gauss_jacobi(count: int, exponent: int) -> tuple[Array, Array]:
+    if not exponent:
+        return np.polynomial.legendre.leggauss(count)
+    from scipy.special import roots_jacobi  # slow to import, and most jobs do without
+
+    roots, weights = roots_jacobi(count, exponent, 0)
+    return roots, weights

@@ -50,7 +50,7 @@ def refine(geometry: Geometry) -> Geometry:
 def child_cells(geometry: Geometry, cells: Array) -> Array:
     """Return the cells of the refined geometry that fill the given ones."""
     count = 2**geometry.dim
-    return (cells[:, None] * count + np.arange(count)).ravel()
+    return np.ravel(cells[:, None] * count + np.arange(count))
 
 
 def child_facets(geometry: Geometry, facets: Array) -> Array:

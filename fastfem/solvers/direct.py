@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from fastfem.checks import Array
+from fastfem.checks import Array, free_memory, require_memory
 from fastfem.solvers.arrays import Sparse, padded, triangle
 from fastfem.solvers.krylov import StalledError
 from fastfem_kernels.sparse import Csr
@@ -17,6 +17,9 @@ from fastfem_kernels.triangular import (
     substitute_columns,
     substitute_rows,
 )
+
+FACTOR_BYTES = 60
+"""Peak memory for each entry of L: both factors, SuperLU's work space and our copy."""
 
 
 class Factors:
@@ -61,13 +64,13 @@ class Factors:
 
     def solve(self, b: Array) -> Array:
         """Solve for one block."""
-        if b.shape[1] == 1 and not self.trusted:  # spares copying the factors
+        if not self.trusted and (b.shape[1] == 1 or self._lu.nnz < 20_000):  # spares a copy
             return np.asarray(self._lu.solve(b))
         lower, pivots, upper = self._triangles
         if b.shape[1] == 1:
             column = b[:, 0].take(self._rows)
             solve_definite(lower, self._supernodes, pivots[:, 0], column, np.empty(len(b)))
-            return column.take(self._lu.perm_c)[:, None]
+            return self._unpermuted(column)[:, None]
         x = padded(b.take(self._rows, axis=0))
         substitute_columns(lower, x.lanes, False)
         x.array /= pivots
@@ -75,7 +78,10 @@ class Factors:
             substitute_rows(lower, x.lanes)
         else:
             substitute_columns(upper, x.lanes, True)
-        return x.array.take(self._lu.perm_c, axis=0)[:, : b.shape[1]]
+        return self._unpermuted(x.array[:, : b.shape[1]])
+
+    def _unpermuted(self, x: Array) -> Array:
+        return np.asarray(x.take(self._lu.perm_c, axis=0))
 
     @cached_property
     def _rows(self) -> Array:
@@ -95,10 +101,20 @@ class Factors:
             return np.asarray(x.array[:, : b.shape[1]] / np.sqrt(pivots))
         x = padded(b / np.sqrt(pivots))
         substitute_rows(lower, x.lanes)
-        return x.array.take(self._lu.perm_c, axis=0)[:, : b.shape[1]]
+        return self._unpermuted(x.array[:, : b.shape[1]])
 
     def __repr__(self) -> str:
         return f"factors with {self._lu.nnz:,} entries"
+
+
+def factorise(matrix: Sparse, definite: bool, threshold: float, skippable: bool) -> Factors:
+    """Factorise if that fits in memory; if not, stall where there is another way, or refuse."""
+    if (size := matrix.shape[0]) > 20_000:
+        needed = FACTOR_BYTES * factor_entries(size, front_width(matrix))
+        if skippable and needed > free_memory():
+            raise StalledError
+        require_memory("a direct solve", needed, 'use method="amg" or a coarser mesh')
+    return Factors(matrix, definite, threshold)
 
 
 def front_width(matrix: Sparse) -> float:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fastfem.checks import Array, free_memory, require_memory
+from fastfem.checks import Array, free_memory
 from fastfem.errors import ConvergenceError
 from fastfem.solvers import hierarchies
 from fastfem.solvers.arrays import Sparse, is_symmetric, lane_width, narrow, parts
-from fastfem.solvers.direct import Factors, factor_entries, front_width
+from fastfem.solvers.direct import FACTOR_BYTES, factor_entries, factorise, front_width
 from fastfem.solvers.iteration import Method, Work
 from fastfem.solvers.krylov import StalledError
 from fastfem.solvers.multigrid import Multigrid
@@ -20,9 +20,6 @@ from fastfem.solvers.multigrid import Multigrid
 Nesting = Callable[[], Iterable[Sparse]]
 Rung = tuple[Callable[[], Method], int]
 """How to set a method up, and how many iterations it may take."""
-
-_FACTOR_BYTES = 60
-"""Peak memory for each entry of L: both factors, SuperLU's work space and our copy."""
 
 
 class Engine:
@@ -83,7 +80,8 @@ class Engine:
     @contextmanager
     def work(self, columns: int) -> Iterator[Work]:
         """Lend work space for a block. Fill its first columns of `b`, `run` it, and read `x`."""
-        width = lane_width(columns)
+        # On a small matrix, idle lanes cost less than compiling for another width.
+        width = lane_width(8 if 1 < columns < 8 and self.size < 20_000 else columns)
         with self._lock:
             self._idle[:] = [work for work in self._idle if work.width == width]
             work = self._idle.pop() if self._idle else Work(self.size, width)
@@ -133,8 +131,8 @@ class Engine:
             raise ConvergenceError('multigrid needs a positive diagonal; use method="direct"')
         skippable = self.method == "auto" and positive
         direct: list[Rung] = [
-            (partial(_factorise, matrix, symmetric and positive, 0.01, skippable), 1),
-            (partial(_factorise, matrix, False, 1.0, skippable), 1),
+            (partial(factorise, matrix, symmetric and positive, 0.01, skippable), 1),
+            (partial(factorise, matrix, False, 1.0, skippable), 1),
         ]
         if self.method == "direct" or not positive:
             return direct
@@ -162,7 +160,7 @@ class Engine:
         # In units of one multigrid solve, which costs about 25 factor entries for each of ours.
         set_up = (12 * fill + 0.15 * self._front**3) / entries
         saving = self.columns * (1 - fill / (25 * entries))
-        return saving > set_up and _FACTOR_BYTES * fill < free_memory() / 4
+        return saving > set_up and FACTOR_BYTES * fill < free_memory() / 4
 
     @cached_property
     def _front(self) -> float:
@@ -177,12 +175,3 @@ class Engine:
                 f"no method reached the relative residual {self.tol:g} on this matrix of "
                 f"{self.size:,} rows: it is singular, or too ill-conditioned{cure}"
             )
-
-
-def _factorise(matrix: Sparse, definite: bool, threshold: float, skippable: bool) -> Factors:
-    if (size := matrix.shape[0]) > 20_000:
-        needed = _FACTOR_BYTES * factor_entries(size, front_width(matrix))
-        if skippable and needed > free_memory():
-            raise StalledError
-        require_memory("a direct solve", needed, 'use method="amg" or a coarser mesh')
-    return Factors(matrix, definite, threshold)

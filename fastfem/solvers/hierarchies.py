@@ -63,7 +63,7 @@ def classical(matrix: Sparse, symmetric: bool = True) -> Hierarchy:
 
 
 def _ruge_stuben(matrix: Sparse) -> Sparse:
-    """Call pyamg's compiled core itself, since its wrappers spend more time copying than it takes."""
+    """Call pyamg's compiled core itself, since its wrappers' copies take longer than it does."""
     from pyamg import amg_core as core
 
     size, strong = matrix.shape[0], strong_couplings(matrix)
@@ -84,7 +84,7 @@ def _ruge_stuben(matrix: Sparse) -> Sparse:
 
 
 def _upwinded(matrix: Sparse, strength: float) -> Sparse:
-    """Add diffusion wherever convection made a coupling positive, so that Gauss-Seidel is stable."""
+    """Add diffusion where convection made a coupling positive, so that Gauss-Seidel is stable."""
     positive = (matrix - sp.diags_array(matrix.diagonal())).maximum(0)
     added = (abs(matrix - matrix.T) * (strength / 2)).minimum(positive.maximum(positive.T))
     return narrow(matrix - added + sp.diags_array(added.sum(axis=1))).sorted_indices()

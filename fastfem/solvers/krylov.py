@@ -1,7 +1,7 @@
 """Preconditioned CG and BiCGStab, each column of a block running its own recurrence.
 
-Both improve the first block and overwrite its residual in the second until `watch` ends them. A column that has
-converged takes steps of zero, so its answer does not depend on its neighbours in the block.
+Both improve the first block, and overwrite its residual in the second, until `watch` ends them.
+A column that has converged takes steps of zero, so its neighbours in the block do not affect it.
 """
 
 from typing import Protocol

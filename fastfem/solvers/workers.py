@@ -50,6 +50,8 @@ class Workers:
         count = columns.shape[1]
         require_memory(f"a result of {count:,} columns", 8 * rows * count, "use fewer columns")
         width = self._width(count)
+        if width < count < 2 * width:  # even halves need only one compiled width
+            width = -(-count // 2)
         out = np.empty((rows, count))
         blocks = [slice(start, start + width) for start in range(0, count, width)]
 
@@ -82,7 +84,9 @@ class Workers:
         return max(narrower for narrower in WIDTHS if narrower <= min(width, max(room / each, 1)))
 
 
-def run_on(executor: Any, task: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Any:
+def run_on(
+    executor: Any, task: Callable[..., Any], items: Iterable[Any], *shared: Any
+) -> Iterator[Any]:
     """Yield task(*shared, item) for each item in order; what is not waited for is cancelled."""
     options = {"pure": False} if _is_dask(executor) else {}
     futures = [executor.submit(task, *shared, item, **options) for item in items]
@@ -93,6 +97,18 @@ def run_on(executor: Any, task: Callable[..., Any], items: Iterable[Any], *share
     finally:
         for future in futures:
             future.cancel()
+
+
+def run_each(executor: Any, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Yield task(item) for each item in order, here or on an executor's workers."""
+    check_executor(executor)
+    if executor is None or isinstance(executor, ThreadPoolExecutor):
+        return map(task, items) if executor is None else run_on(executor, task, items)
+    return run_on(executor, _unpack_and_call, items, _pickled(task))
+
+
+def _unpack_and_call(task: bytes, item: Any) -> Any:
+    return pickle.loads(task)(item)
 
 
 def _is_dask(executor: Any) -> bool:

@@ -107,7 +107,7 @@ class Assembler:
         indptr, indices, slots = self._pattern(np.uint8)
         return self._pattern(np.uint32) if np.diff(indptr).max() > 256 else (indptr, indices, slots)
 
-    def _pattern(self, slot_type: type) -> tuple[Array, Array, Array]:
+    def _pattern(self, slot_type: type[np.unsignedinteger[Any]]) -> tuple[Array, Array, Array]:
         dofs, functions = self.nodes.cells.view("u4").ravel(), self.nodes.element.size
         chains = np.empty(self.size, np.int32), np.empty(len(dofs), np.int32)
         indptr, slots = (

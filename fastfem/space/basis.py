@@ -130,7 +130,7 @@ class Basis:
 
 
 def diagonal(values: Array, sites: Sites | None = None) -> Sparse:
-    """Return the matrix that multiplies by some values, which are spread over the sites if given."""
+    """Return the matrix that multiplies by some values, spread over the sites if given."""
     entries = (values if sites is None else np.broadcast_to(values, sites.shape)).flatten()
     places = np.arange(len(entries) + 1, dtype=np.int32)
     return sp.csr_array((entries, places[:-1], places), shape=(len(entries),) * 2)

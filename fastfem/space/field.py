@@ -139,7 +139,7 @@ class Field(Sampled):
         """Return the total flux into the body through a boundary, at `t` or at each time."""
         if self._fluxes is None:
             raise ValueError(
-                "only the solution of a Problem has a flux, since it needs the equation"
+                "flux needs the equation, so only a solution has one, and not its copies"
             )
         totals = self._fluxes(boundary)
         if t is None:
@@ -157,6 +157,10 @@ class Field(Sampled):
     def plot(self, ax: Any = None, t: float | None = None) -> Any:
         """Draw the field, at the time `t` if given, and return the Matplotlib axes."""
         return plotting.draw_field(ax, self._picture(t))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the equation behind, since users' functions rarely survive pickling."""
+        return {name: value for name, value in vars(self).items() if name != "_fluxes"}
 
     def __repr__(self) -> str:
         where = "the mesh" if self._support.facets is None else "a boundary"

@@ -30,7 +30,7 @@ class Space:
             radii = mesh.points[mesh.cells, 0]
             if radii.min() < -1e-12 * radii.max():
                 raise ValueError(
-                    f"axisymmetric meshes cannot have a negative radius, found r = {radii.min():g}; "
+                    f"the mesh has a negative radius, r = {radii.min():g}; "
                     "mesh only the half with r >= 0"
                 )
         self._basis = Basis(mesh, int(order), bool(axisymmetric))

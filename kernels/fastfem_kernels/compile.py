@@ -1,7 +1,9 @@
 """The one set of Numba options that every kernel is compiled with."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
+from zlib import crc32
 
 import numba
 from numpy.typing import NDArray
@@ -14,8 +16,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+# Numba notices a change only in a kernel's own file, not in the pieces that it inlines.
+_VERSION = crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and cache on disk wherever there is a folder to write to."""
+    function.__qualname__ += f"_{_VERSION:08x}{'_checked' if numba.config.BOUNDSCHECK else ''}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:

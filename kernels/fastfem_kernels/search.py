@@ -8,13 +8,11 @@ BRANCHES = 8
 
 
 @kernel
-def z_order_keys(points: Array, low: Array, scale: float, bits: int, out: Array) -> None:
-    """Interleave the leading bits of each point's coordinates."""
+def z_order_keys(
+    points: Array, low: Array, scale: float, bits: int, spread: Array, out: Array
+) -> None:
+    """Interleave the bits of each point's coordinates. `spread` spaces out those of any byte."""
     dim = points.shape[1]
-    spread = np.zeros(256, np.int64)
-    for byte in range(256):
-        for bit in range(8):
-            spread[byte] |= (byte >> bit & 1) << (bit * dim)
     for i in range(len(points)):
         key = 0
         for axis in range(dim):
@@ -81,7 +79,7 @@ def _descend(terms: Array, powers: Array, simplex: bool, place: Array, work: Arr
     dim = powers.shape[1]
     for axis in range(3):
         place[axis] = 1 / (dim + 1) if simplex else 0.5
-    moved = 1.0
+    moved, value = 1.0, len(place)  # the row of `work` that holds the map's value
     for step in range(30):
         _linearise(terms, powers, place, work)
         if moved < 1e-13 or step == 29:
@@ -93,7 +91,7 @@ def _descend(terms: Array, powers: Array, simplex: bool, place: Array, work: Arr
                 for axis in range(3):
                     work[a, axis] -= work[4 + b, a] * work[b, axis]
         for a in range(dim - 1, -1, -1):
-            work[7, a] = _dot(work, a, 3) / _dot(work, a, a)
+            work[7, a] = _dot(work, a, value) / _dot(work, a, a)
             for b in range(a + 1, dim):
                 work[7, a] -= work[4 + a, b] * work[7, b]
         total = moved = 0.0
@@ -103,7 +101,12 @@ def _descend(terms: Array, powers: Array, simplex: bool, place: Array, work: Arr
         for a in range(dim):
             target = work[7, a] / max(total, 1.0) if simplex else work[7, a]
             moved, place[a] = max(moved, abs(target - place[a])), target
-    return float(np.sqrt(_dot(work, 3, 3)))
+    return float(np.sqrt(_dot(work, value, value)))
+
+
+def search_room(terms: int) -> tuple[Array, Array, Array, Array]:
+    """Return work space for `find_nearest`, since allocating in a kernel slows its compilation."""
+    return np.zeros((terms, 3)), np.zeros(3), np.zeros((8, 3)), np.zeros((32 * BRANCHES, 2), int)
 
 
 @kernel
@@ -114,6 +117,7 @@ def find_nearest(
     enough: float,
     queries: Array,
     out: tuple[Array, Array, Array],
+    room: tuple[Array, Array, Array, Array],
 ) -> None:
     """Find each query's nearest cell, place in it and gap, among cells whose boxes hold it.
 
@@ -124,8 +128,7 @@ def find_nearest(
     powers, coefficients, simplex = element
     boxes, starts = tree
     found, places, gaps = out
-    terms, place, work = np.zeros((len(powers), 3)), np.zeros(3), np.zeros((8, 3))
-    stack = np.zeros((32 * BRANCHES, 2), np.int64)
+    terms, place, work, stack = room
     for query in range(len(queries)):
         point = queries[query]
         found[query], gaps[query] = -1, np.inf

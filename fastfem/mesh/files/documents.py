@@ -128,7 +128,7 @@ def _xdmf_item(kind: str, values: NDArray[Any], storage: Storage) -> Iterator[by
     if len(text) > _LONGEST_XML_TEXT:
         warn(
             "ParaView may refuse an XDMF file with this much inline data. "
-            "Install h5py (pip install 'fastfem[hdf5]'), or write a .vtu file."
+            "Install h5py (pip install h5py), or write a .vtu file."
         )
     yield (
         f'<DataItem Format="{"HDF" if address else "XML"}" NumberType="{kind}" Precision="8" '

@@ -9,6 +9,7 @@ import numpy as np
 from fastfem.mesh.files.abaqus import read_abaqus
 from fastfem.mesh.files.cells import RawMesh
 from fastfem.mesh.files.decoding import load
+from fastfem.mesh.files.foreign import FORMATS, read_with_meshio
 from fastfem.mesh.files.gmsh import read_gmsh
 from fastfem.mesh.files.medit import read_freefem, read_medit
 from fastfem.mesh.files.tidying import MeshData, tidy
@@ -17,7 +18,7 @@ from fastfem.mesh.files.xdmf import read_xdmf
 
 
 def read(path: str | os.PathLike[str]) -> MeshData:
-    """Read a Gmsh, FreeFEM, Medit, Abaqus, VTU or XDMF mesh.
+    """Read a Gmsh, FreeFEM, Medit, Abaqus, Nastran, VTK, VTU or XDMF mesh.
 
     Raises `ValueError`, with the file's name and the cause, if it holds no usable mesh.
     """
@@ -51,7 +52,9 @@ def _parse(content: bytes, path: Path) -> RawMesh:
         return read_abaqus(content, path)
     if start.startswith(b"version https://git-lfs"):
         raise ValueError("it is a Git LFS pointer; fetch the file with 'git lfs pull'")
+    if suffix in FORMATS:
+        return read_with_meshio(path)
     raise ValueError(
         f"it begins with {start[:24]!r}, which is not a Gmsh (.msh), FreeFEM (.msh), "
-        "text Medit (.mesh), Abaqus (.inp), VTU or XDMF mesh"
+        "text Medit (.mesh), Abaqus (.inp), Nastran (.bdf), VTK, VTU or XDMF mesh"
     )

@@ -133,7 +133,7 @@ def _read_hdf5(path: Path, name: str) -> NDArray[Any]:
     try:
         import h5py
     except ImportError:
-        raise ImportError(f"Reading '{path}' needs h5py: pip install 'fastfem[hdf5]'") from None
+        raise ImportError(f"Reading '{path}' needs h5py: pip install h5py") from None
     try:
         with h5py.File(path, "r") as file:
             dataset = file[name]

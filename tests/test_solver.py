@@ -1,0 +1,319 @@
+import multiprocessing
+import os
+import pickle
+import re
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from cases import CAUCHY, DIM, cauchy, distorted, rod_mesh, unit_mesh
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import spsolve_triangular
+
+import fastfem as ff
+from fastfem import threads
+from fastfem.forward.steady import Equilibrium
+from fastfem.solvers import engine, hierarchies
+from fastfem.solvers.arrays import Block, parts
+from fastfem.solvers.direct import Factors
+from fastfem.solvers.multigrid import Cycle, Multigrid
+from fastfem_kernels import cycle, vectors
+
+
+def laplacian(n, velocity=None):
+    space = ff.Space(unit_mesh("quad", n))
+    free = np.flatnonzero(space.points[:, 0] < 1)
+    matrix = space.stiffness() + (0 if velocity is None else space.convection(velocity))
+    return matrix[free][:, free]
+
+
+def columns(matrix, count):
+    return np.random.default_rng(0).standard_normal((matrix.shape[0], count))
+
+
+def assert_solved(matrix, x, b, tol=1e-10):
+    assert x.shape == b.shape
+    scale = np.abs(b).max(axis=0) + (np.abs(b).max(axis=0) == 0)
+    norms = [np.linalg.norm(v / scale, axis=0) for v in (matrix @ x - b, b)]
+    assert (norms[0] <= tol * norms[1]).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "amg", "direct"])
+@pytest.mark.parametrize("velocity", [None, (-20, 5)])
+@pytest.mark.parametrize("count", [1, 3, 11, 37])
+def test_every_column_meets_the_tolerance(method, velocity, count):
+    matrix = laplacian(50, velocity)
+    solver, b = ff.Solver(matrix, method), columns(matrix, count)
+    assert_solved(matrix, solver.solve(b), b)
+    assert solver._engine.symmetric == (velocity is None)
+    assert (solver.iterations == 0) if method == "direct" else (0 < solver.iterations < 12)
+
+
+@pytest.mark.parametrize("visits", [1, 2])
+def test_the_cycle_equals_its_numpy_twin(visits):
+    matrices, prolongations = hierarchies.classical(laplacian(70, (-5, 5)).sorted_indices())
+
+    def twin(level, b):
+        a = matrices[level]
+        if level == len(prolongations):
+            return np.linalg.solve(a.toarray(), b)
+        x = spsolve_triangular(sp.tril(a, format="csr"), b)
+        for _ in range(visits if level + 1 < len(prolongations) else 1):
+            x += prolongations[level] @ twin(level + 1, prolongations[level].T @ (b - a @ x))
+        return x + spsolve_triangular(sp.triu(a, format="csr"), b - a @ x, lower=False)
+
+    ours, b = Cycle(Multigrid(matrices, prolongations, visits), 4), columns(matrices[0], 4)
+    scale = matrices[0].diagonal()[:, None] ** -0.5
+    ours.rhs.array[:] = scale * b
+    expected = twin(0, b)
+    assert ours.run() == pytest.approx(np.sum(b * expected, axis=0), rel=1e-4)
+    assert np.abs(scale * ours.result.array - expected).max() < 1e-4 * np.abs(expected).max()
+
+
+def test_supernodal_and_block_substitution_equal_dense_algebra():
+    matrix = laplacian(24)
+    factors, b = Factors(matrix, definite=True), columns(matrix, 5)
+    factors.earn_trust()
+    assert factors.trusted
+    expected = np.linalg.solve(matrix.toarray(), b)
+    assert factors.solve(b) == pytest.approx(expected)
+    assert factors.solve(b[:, :1]) == pytest.approx(expected[:, :1])
+    assert factors.inverse_root(factors.inverse_root(b, True), False) == pytest.approx(expected)
+
+
+def test_row_kernels_compile_to_vector_instructions():
+    matrix = laplacian(24).sorted_indices()
+    work, wide = (
+        Cycle(Multigrid(*hierarchies.classical(matrix)), 8),
+        Block(matrix.shape[0], 8).lanes,
+    )
+    level = work.multigrid.levels[0]
+    calls = [
+        (cycle.descend, (level, work.rhs.lanes, work.result.lanes, work.b[1].lanes), "float"),
+        (
+            vectors.redirect,
+            (parts(matrix), work.scale, work.result.lanes, (wide, wide), (wide,) * 4),
+            "double",
+        ),
+    ]
+    for kernel, arguments, precision in calls:
+        fresh = numba.njit(kernel.py_func)  # cached code cannot be inspected
+        fresh(*arguments)
+        assert f"fmul contract <8 x {precision}>" in fresh.inspect_llvm(fresh.signatures[0])
+        packed = r"(fmadd\d+|mul)p[sd]|fmla(\.\d[sd])?\s+v"
+        assert re.search(packed, fresh.inspect_asm(fresh.signatures[0]))
+
+
+def iterations(space, **options):
+    """The counts of geometric multigrid, if it holds, and of pyamg's hierarchy."""
+    problem = ff.Problem(space, **{"boundary": ff.Dirichlet(0)} | options)
+    own = Equilibrium(problem._model, 1e-10).system.engine
+    b, counts = columns(own.matrix, 1), []
+    for nesting in own.nesting, None:
+        x = np.empty_like(b)
+        counts.append(engine.Engine(own.matrix, "amg", 1e-10, nesting).solve(b, x))
+        assert_solved(own.matrix, x, b, 1e-10 if "diffusion" not in options else 1e-5)
+    return counts
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quad", "tetra", "hexahedron"])
+@pytest.mark.parametrize("order", [1, 2])
+def test_iterations_stay_low_for_every_element(cell, order):
+    mesh = distorted(cell, 16 if DIM[cell] == 2 else 4)
+    for times in (3 - order, 5 - order) if DIM[cell] == 2 else (2 - order, 4 - order):
+        space = ff.Space(mesh.refined(times), order)
+        assert max(iterations(space) + iterations(space, boundary=ff.Nitsche(0))) <= 30
+
+
+@pytest.mark.parametrize("times", [0, 2])
+def test_iterations_stay_low_on_the_rod(times):
+    space = ff.Space(rod_mesh().refined(times), 2, axisymmetric=True)
+    assert max(iterations(space, boundary={"wall": ff.Dirichlet(0)})) <= 30
+
+
+def test_iterations_are_level_on_grids_of_any_shape():
+    for nx, ny in (64, 64), (333, 257), (1000, 17):
+        assert iterations(ff.Space(ff.Mesh.rectangle(nx, ny)))[0] <= 12
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quad"])
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ({"diffusion": lambda x, y: 1 + 1e6 * (5 * x // 1 % 2) * (5 * y // 1 % 2)}, 20),
+        ({"diffusion": ((100, 0), (0, 1))}, 35),
+        ({"diffusion": 1 / 128 / 200, "velocity": (0.8, -0.6), "formulation": "supg"}, 60),
+    ],
+)
+def test_multigrid_converges_on_hard_problems(cell, options, most):
+    assert max(iterations(ff.Space(unit_mesh(cell, 128)), **options)) <= most
+
+
+def test_auto_falls_back_to_a_direct_solve():
+    space = ff.Space(unit_mesh("quad", 64))
+    helmholtz = space.stiffness() - 3000 * space.mass()
+    solver, b = ff.Solver(helmholtz), columns(helmholtz, 2)
+    assert_solved(helmholtz, solver.solve(b), b)
+    assert "factors" in repr(solver)
+    with pytest.raises(ff.ConvergenceError, match='method="direct"'):
+        ff.Solver(helmholtz, "amg").solve(b)
+
+
+@pytest.mark.parametrize("method", ["auto", "amg", "direct"])
+@pytest.mark.parametrize("n", [3, 50])
+def test_a_singular_matrix_raises(method, n):
+    matrix = ff.Space(unit_mesh("quad", n)).stiffness()
+    with pytest.raises(ff.ConvergenceError, match="singular"):
+        ff.Solver(matrix, method).solve(np.ones(matrix.shape[0]))
+
+
+def test_the_rounding_floor_counts_as_converged():
+    space = ff.Space(ff.Mesh.interval(100_000))
+    matrix, load = space.stiffness()[1:, 1:], space.load(1)[1:]
+    for method in "amg", "direct":
+        assert ff.Solver(matrix, method).solve(load)[-1] == pytest.approx(0.5, rel=1e-5)
+
+
+MATRIX = laplacian(46)
+LAYOUTS = [
+    list,
+    np.asfortranarray,
+    lambda a: a.astype("f4"),
+    lambda a: np.repeat(a, 2, 1)[:, ::2],
+    sp.csc_array,
+    sp.coo_matrix,
+]
+
+
+@given(
+    scales=st.lists(st.sampled_from([0, 1, 1, 1e-12, 1e12, 1e-30]), min_size=1, max_size=9),
+    unit=st.sampled_from([1, -1, 1e-40, 1e40]),
+    layout=st.sampled_from(LAYOUTS),
+    form=st.sampled_from([sp.csr_array, sp.csc_matrix, sp.coo_array]),
+    method=st.sampled_from(["amg", "direct"]),
+)
+def test_any_layout_and_any_units(scales, unit, layout, form, method):
+    b = (columns(MATRIX, 1) * scales).astype("f4").astype(float)
+    b.flags.writeable = False
+    matrix = form(unit * MATRIX)
+    before = matrix.data.copy()
+    assert_solved(matrix, ff.Solver(matrix, method).solve(layout(b)), b)
+    assert (matrix.data == before).all()
+
+
+@given(st.integers(0, 1000), st.sampled_from(["auto", "amg", "direct"]))
+def test_any_matrix_is_solved_or_refused(seed, method):
+    rng = np.random.default_rng(seed)
+    size = int(rng.choice([1, 2, 30, 500]))
+    matrix = sp.random_array((size, size), density=min(1, 3 / size), random_state=rng)
+    matrix = (matrix + matrix.T if seed % 2 else -matrix) + sp.eye_array(size) * rng.choice(
+        [0, 1, 9]
+    )
+    b = rng.standard_normal(size)
+    try:
+        x = ff.Solver(matrix, method).solve(b)
+    except ff.ConvergenceError:
+        assert method == "amg" or np.linalg.cond(matrix.toarray()) > 1e10
+    else:
+        assert np.linalg.norm(matrix @ x - b) <= 1e-10 * np.linalg.norm(b) + 1e-14 * np.linalg.norm(
+            x
+        )
+
+
+def test_bad_systems_are_named():
+    broken = sp.csr_array(np.eye(3))
+    broken.indices[1] = 7
+    for matrix, error, message in [
+        (np.eye(2), TypeError, "sparse"),
+        (sp.csr_array((2, 3)), ValueError, "square"),
+        (sp.csr_array([[np.nan]]), ValueError, "finite"),
+        (sp.csr_array([[1j]]), TypeError, "complex"),
+        (broken, ValueError, "out of range"),
+    ]:
+        with pytest.raises(error, match=message):
+            ff.Solver(matrix)
+    solver = ff.Solver(sp.eye_array(3))
+    assert solver.solve(np.zeros((3, 0))).shape == (3, 0)
+    for b, message in ([1, 2], r"shape \(3,\)"), ([1, 2, np.inf], "finite"):
+        with pytest.raises(ValueError, match=message):
+            solver.solve(b)
+
+
+def test_a_job_that_cannot_fit_is_refused_with_its_estimate(monkeypatch):
+    monkeypatch.setattr("fastfem.checks.free_memory", lambda: 1e7)
+    with pytest.raises(ValueError, match=r"direct solve needs about [\d.]+ GB"):
+        ff.Solver(laplacian(200), "direct").solve(np.ones(200 * 201))
+
+
+def test_results_depend_on_neither_threads_nor_neighbours(monkeypatch):
+    b, state = columns(MATRIX, 20), pickle.dumps(np.random.get_state())  # noqa: NPY002
+    together = ff.Solver(MATRIX, "amg").solve(b)
+    assert (ff.Solver(MATRIX, "amg").solve(b) == together).all()
+    monkeypatch.setattr(threads, "thread_limit", lambda: 1)
+    assert threads.thread_count() == 1
+    solver = ff.Solver(MATRIX, "amg")
+    assert solver.solve(b) == pytest.approx(together, abs=1e-9)
+    assert solver.solve(b[:, 3]) == pytest.approx(together[:, 3], abs=1e-9)
+    assert pickle.dumps(np.random.get_state()) == state  # noqa: NPY002
+
+
+def test_several_python_threads_may_share_a_solver():
+    solver, b = ff.Solver(MATRIX), columns(MATRIX, 24)
+    with ThreadPoolExecutor(6) as pool:
+        assert_solved(MATRIX, np.hstack(list(pool.map(solver.solve, np.split(b, 12, axis=1)))), b)
+        assert_solved(MATRIX, solver.solve(b, executor=pool), b)
+
+
+def middle(mesh):
+    return ff.solve(ff.Problem(ff.Space(mesh), source=1, boundary=ff.Dirichlet(0)))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(
+    "start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
+)
+def test_process_pools(start):
+    b, meshes = columns(MATRIX, 20), [unit_mesh("quad", n) for n in (8, 200)]
+    local = ff.study(middle, meshes)
+    with ProcessPoolExecutor(2, multiprocessing.get_context(start)) as pool:
+        assert_solved(MATRIX, ff.Solver(MATRIX).solve(b, executor=pool), b)
+        assert ff.study(middle, meshes, executor=pool).errors[1] == pytest.approx(local.errors[1])
+
+
+def test_a_dask_cluster_matches_and_survives_a_killed_worker():
+    from distributed import Client, LocalCluster
+
+    def received():
+        from fastfem.solvers.workers import _received
+
+        return len(_received)
+
+    def heat(executor):
+        boundary = {"left": ff.Neumann(ff.Unknown()), "right": ff.Robin(lambda t: 1 + t, 0)}
+        problem = ff.Problem(
+            ff.Space(ff.Mesh.interval(8)), boundary=boundary, times=np.linspace(0, 1, 9)
+        )
+        return ff.invert(problem, ff.Flux(lambda t: -t * t, "right"), alpha=1e-6, executor=executor)
+
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        solver, b = ff.Solver(MATRIX, "amg"), columns(MATRIX, 400)
+        assert_solved(MATRIX, solver.solve(b[:, :40], executor=client), b[:, :40])
+        assert max(client.run(received).values()) == 1
+        victim = next(iter(client.run(os.getpid).values()))
+        with ThreadPoolExecutor(1) as killer:
+            killer.submit(lambda: (time.sleep(0.1), os.kill(victim, 9)))
+            assert_solved(MATRIX, solver.solve(b, executor=client), b)
+        for fit in lambda e: ff.invert(*cauchy(CAUCHY[0], 48, 1), alpha=1e-8, executor=e), heat:
+            assert fit(client).estimate.values == pytest.approx(fit(None).estimate.values, abs=1e-7)
