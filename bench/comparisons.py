@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -141,13 +142,13 @@ def columns():
     many, x = timed(lambda: solver.solve(b), 3)
     busy = (time.process_time() - cpu) / (time.perf_counter() - start)
     achieved = traffic(solver, 16) * solver.iterations * 4 / many
-    looped, other = timed(lambda p=peers.Pyamg(matrix): p.solve(b[:, :32]))
+    looped, other = timed(partial(peers.Pyamg(matrix).solve, b[:, :32]))
     agree(x[:, :32], other, 1e-8)
     yield race("Each of 32 columns", few, "a pyamg loop", looped / 32, 15)
     yield race("Each of 64 columns", many / 64, "a pyamg loop, timed on 32", looped / 32, 25)
 
     factorising, pardiso = timed(lambda: peers.Pardiso(matrix))
-    solving, other = timed(lambda f=np.asfortranarray(b): pardiso.solve(f), 2)
+    solving, other = timed(partial(pardiso.solve, np.asfortranarray(b)), 2)
     agree(x, other, 1e-8)
     yield race("Each of 64 columns", many / 64, "PARDISO's solve phase", solving / 64, 1.7)
     whole = timed(lambda: ff.Solver(matrix).solve(b), 2)[0]
@@ -249,7 +250,10 @@ def rod():
 
 @comparison
 def scaling():
-    code = "import jobs, peers\njobs.cauchy_estimate(200)\nprint(peers.timed(lambda: jobs.cauchy_estimate({}), {})[0])"
+    code = """
+import jobs, peers
+jobs.cauchy_estimate(200)
+print(peers.timed(lambda: jobs.cauchy_estimate({}), {})[0])"""
     small, large, huge = (
         fresh_process(code.format(*run)) for run in [(512, 3), (2048, 2), (4096, 1)]
     )

@@ -1,4 +1,4 @@
-"""Our own timings, for pytest-benchmark's saved runs: `make bench-save`, then `make bench-check`."""
+"""Our own timings, for pytest-benchmark: `make bench-save`, then `make bench-check`."""
 
 import jobs
 import numpy as np

@@ -157,9 +157,9 @@ class Engine:
         if self.columns < 50:
             return False
         fill = factor_entries(self.size, self._front)
-        # In units of one multigrid solve, which costs about 25 factor entries for each of ours.
-        set_up = (12 * fill + 0.15 * self._front**3) / entries
-        saving = self.columns * (1 - fill / (25 * entries))
+        # In units of one multigrid solve, which costs about 15 factor entries for each of ours.
+        set_up = (12 * fill + 1.7 * self._front**3) / entries
+        saving = self.columns * (1 - fill / (15 * entries))
         return saving > set_up and FACTOR_BYTES * fill < free_memory() / 4
 
     @cached_property
