@@ -1,5 +1,6 @@
 """The peers, each at the best settings that we could find for it."""
 
+import gc
 import time
 
 import numpy as np
@@ -15,6 +16,7 @@ def timed(work, repeats=1):
     best, result = np.inf, None
     for _ in range(repeats):
         result = None
+        gc.collect()
         start = time.perf_counter()
         result = work()
         best = min(best, time.perf_counter() - start)

@@ -22,26 +22,35 @@ def real_array(name: str, value: object, *, finite: bool = True) -> Array:
     """Return a float64 array, which may share memory with `value`. Masked entries become NaN."""
     try:
         array = np.asarray(value)
-        if array.dtype == object and not any(isinstance(v, str | None) for v in array.flat):
-            array = np.array([np.nan if _is_missing(v) else float(v) for v in array.flat]).reshape(
-                array.shape
-            )
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of real numbers, found {brief(value)}") from None
+    if array.dtype.kind in "OUS":
+        array = np.reshape([_real(name, entry) for entry in array.flat], array.shape)
     if array.dtype.kind not in "biuf":
-        found = "complex numbers" if array.dtype.kind == "c" else brief(value)
-        raise TypeError(f"{name} must hold real numbers, found {found}")
+        found = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(array.dtype.kind)
+        raise TypeError(f"{name} must hold real numbers, found {found or brief(value)}")
     array = array.astype(np.float64, copy=False)
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         array = np.where(value.mask, np.nan, array)
     with np.errstate(all="ignore"):  # the sum is a quicker first test
-        if finite and not np.isfinite(array.sum()) and not np.isfinite(array).all():
-            raise ValueError(f"{name} must be finite, found NaN or infinity")
+        if finite and not np.isfinite(array.sum()) and not (good := np.isfinite(array)).all():
+            where = f" at index {np.argwhere(~good)[0].tolist()}" if array.ndim else ""
+            raise ValueError(f"{name} must be finite, found NaN or infinity{where}")
     return array
 
 
-def _is_missing(value: object) -> bool:
-    return type(value).__name__ == "NAType"  # pandas' marker, without importing pandas
+def _real(name: str, entry: Any) -> float:
+    if type(entry).__name__ == "NAType":  # pandas' marker, without importing pandas
+        return np.nan
+    if isinstance(entry, str | bytes):
+        raise TypeError(
+            f"{name} must hold real numbers, found text such as {str(entry)!r}; convert a column "
+            'with pandas.to_numeric(errors="coerce") or pandas.to_datetime'
+        )
+    try:
+        return float(entry)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold real numbers, found {brief(entry)}") from None
 
 
 def increasing(name: str, value: object) -> Array:
@@ -94,6 +103,8 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not among the choices, and list them."""
     if isinstance(value, str | Integral | None) and value in choices:
         return
+    if not isinstance(value, str | Integral | None):
+        raise ValueError(f"{name} must be one name among {list(choices)}, found {brief(value)}")
     close = get_close_matches(str(value), [str(choice) for choice in choices], n=1)
     hint = "".join(f" Did you mean {choice!r}?" for choice in choices if [str(choice)] == close)
     listed = ", ".join(map(repr, choices)) or "none"
@@ -109,7 +120,7 @@ def instance(name: str, value: object, kind: type) -> None:
 def brief(value: object) -> str:
     """Describe a value in a few words."""
     text = repr(value)
-    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
+    return text if len(text) <= 60 and "\n" not in text else f"a long {type(value).__name__}"
 
 
 def frozen(array: Array) -> Array:

@@ -64,7 +64,7 @@ def study(
     one_of("norm", norm, ("L2", "H1"))
     if norm == "H1" and (exact is None or gradient is None):
         raise ValueError('norm="H1" needs both exact and gradient=')
-    meshes = list(meshes)
+    meshes = [meshes] if isinstance(meshes, Mesh) else list(meshes)
     for mesh in meshes:
         instance("each of meshes", mesh, Mesh)
     h = np.array([(m.measure() / len(m.cells)) ** (1 / m.points.shape[1]) for m in meshes])
@@ -89,7 +89,9 @@ def study(
         else:
             errors = np.array([_distance(result, exact, norm, gradient) for result in results])
             orders = [np.nan, *np.diff(np.log(errors)) / np.diff(np.log(h))]
-    return Study(h, errors, np.array(orders), np.array(times), results)
+    size = _distance(results[0], 0, "L2", None)
+    above_rounding = np.where(errors < 1e-13 * size, np.nan, orders)
+    return Study(h, errors, above_rounding, np.array(times), results)
 
 
 def _timed(job: Callable[[Mesh], Any], mesh: Mesh) -> tuple[Any, float]:

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,9 @@ class UserFunction:
         if isinstance(function, np.ufunc):
             raise TypeError(f"{name} is a NumPy ufunc with no named parameters; wrap it: {example}")
         try:
-            parameters = inspect.signature(function).parameters.values()
+            parameters = inspect.signature(
+                getattr(function, "pyfunc", function)
+            ).parameters.values()
         except (TypeError, ValueError):
             raise TypeError(f"{name} has no named parameters; wrap it: {example}") from None
         wanted = [
@@ -49,10 +50,21 @@ class UserFunction:
     def call(self, arguments: dict[str, Any]) -> Any:
         """Call the function with its variables, given by name."""
         by_position = [arguments.pop(name) for name in self._by_position]
-        return partial(self.function, *by_position)(**arguments)
+        return self.function(*by_position, **arguments)
 
     def __call__(self, x: Array, t: float | None = None) -> Array:
         """Evaluate at (dim, n) points, giving shape (*components, n), or (*components, 1)."""
+        values = self._evaluate(x, t)
+        if self.uses_space and values.shape[-1] == 1 and x.shape[1] > 3:
+            other = self._evaluate(x[:, : -max(4, x.shape[1] // 2) : -1], t)
+            if not np.array_equal(values, other, equal_nan=True) and other.shape[-1] == 1:
+                raise ValueError(
+                    f"{self.name} mixes different points into one value. Each parameter is one "
+                    "coordinate at many points: write lambda x, y: x * y, not x[0] * x[1]"
+                )
+        return values
+
+    def _evaluate(self, x: Array, t: float | None) -> Array:
         arguments: dict[str, Any] = {
             name: np.float64(t) if name == "t" else x[self.axes[name]].copy()
             for name in self.variables
@@ -63,8 +75,8 @@ class UserFunction:
         except (TypeError, ValueError) as error:
             if self.uses_space and ("ambiguous" in str(error) or "scalar" in str(error)):
                 raise type(error)(
-                    f"{self.name} is called with NumPy arrays, so use np.sin for math.sin and "
-                    f"np.where for if ({error})"
+                    f"{self.name} is called with NumPy arrays, so use np.sin for math.sin, "
+                    f"np.where for if, and (a) & (b) for and ({error})"
                 ) from error
             raise
         return self._stack(result, x.shape[1] if self.uses_space else None)

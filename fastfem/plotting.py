@@ -39,10 +39,14 @@ class Picture(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """One measurement and its fit, as (times, sites, components)."""
+    """One measurement and its fit, as (times, sites, components).
+
+    `places` names a coordinate that tells the sites apart, with its values, if there is one.
+    """
 
     name: str
     times: Array | None
+    places: tuple[str, Array] | None
     measured: Array
     predicted: Array
 
@@ -50,6 +54,8 @@ class Readings(NamedTuple):
 def new_axes(ax: Any, solid: bool = False) -> Any:
     """Return the given axes, or those of a new figure."""
     if ax is not None:
+        if not hasattr(ax, "figure"):
+            raise TypeError(f"ax must be Matplotlib axes, found {ax!r}")
         return ax
     figure = optional("matplotlib.pyplot", "plot").figure(layout="constrained")
     return figure.add_subplot(projection="3d" if solid else None)
@@ -89,7 +95,8 @@ def draw_mesh(
         rings = points[np.vstack(faces)[:, _digits(_RINGS[kind])[0]]]
         _add_solid(ax, rings, facecolors=colours + ["0.9"] * len(faces[-1]), edgecolor="0.3")
     if boundaries:
-        ax.legend(loc="center left", bbox_to_anchor=(1.15 if dim == 3 else 1.02, 0.5))
+        beside = {"loc": "center left", "bbox_to_anchor": (1.02, 0.5)}
+        ax.legend(**(beside if dim < 3 else {"loc": "upper center", "ncols": 3}))
     _frame(ax, points, list("xyz"[:dim]))
     return ax
 
@@ -144,6 +151,8 @@ def draw_fit(
     for k in range(4):
         axes.flat[k] = figure.add_subplot(2, 2, k + 1, projection="3d" if solid and not k else None)
     first, second, third, fourth = axes.flat
+    for ax in () if solid else (first, second):
+        ax.ticklabel_format(scilimits=(-3, 4))
     draw_field(first, estimate, std)
     first.set_title(
         f"Estimate {estimate.title}, median std {np.median(std.values):.2g}".replace(" ,", ",")
@@ -184,24 +193,30 @@ def draw_study(ax: Any, h: Array, errors: Array, orders: Array) -> Any:
 
 
 def _draw_readings(ax: Any, series: Sequence[Readings]) -> None:
+    """Draw readings over their predictions, and the misses on a strip below."""
     timed = all(one.times is not None and len(one.times) > 1 for one in series)
-    start = 0
-    for k, (name, times, measured, predicted) in enumerate(series):
-        if timed:  # a few sites, each over time
-            sites = np.unique(np.linspace(0, measured[0].size - 1, 6).astype(int))
-            order = np.argsort(times)  # type: ignore[arg-type]
-            x = times[order]  # type: ignore[index]
-            measured, predicted = (
-                v.reshape(len(x), -1)[order][:, sites] for v in (measured, predicted)
-            )
+    misses, start, colour = ax.inset_axes([0, -0.3, 1, 0.27], sharex=ax), 0, 0
+    label = "t" if timed else "reading"
+    for name, times, places, measured, predicted in series:
+        if timed and times is not None:  # a few sites, each over time
+            x, sites = times, np.unique(np.linspace(0, measured[0].size - 1, 4).astype(int))
+            measured, predicted = (v.reshape(len(x), -1)[:, sites] for v in (measured, predicted))
         else:
-            picks = np.arange(measured.size)[:: 1 + measured.size // 2000]
-            x, start = start + picks, start + measured.size
-            measured, predicted = measured.ravel()[picks], predicted.ravel()[picks]
-        ax.plot(x, measured, ".", color=f"C{k}", markersize=4)[0].set_label(_literal(name))
-        ax.plot(x, predicted, color="k", linewidth=0.8)[0].set_label(None if k else "predicted")
-    ax.set(title="Readings", xlabel="t" if timed else "reading", ylabel="value")
-    ax.legend()
+            x, start = start + np.arange(measured.size), start + measured.size
+            if len(series) == 1 and places is not None and len(places[1]) == measured.size:
+                label, x = places
+            measured, predicted = measured.reshape(-1, 1), predicted.reshape(-1, 1)
+        order = np.argsort(x)[:: 1 + len(x) // 3000]
+        for k, (own, fitted) in enumerate(zip(measured[order].T, predicted[order].T, strict=True)):
+            style = {"color": f"C{colour}", "markersize": 3}
+            ax.plot(x[order], own, ".", label=None if k else _literal(name), **style)
+            ax.plot(x[order], fitted, "k", linewidth=0.7, label=None if colour else "predicted")
+            misses.plot(x[order], own - fitted, ".", **style)
+            colour += 1
+    ax.set(title="Readings", ylabel="value", xlabel=label)
+    ax.xaxis.set_visible(False)
+    misses.set(xlabel=label, ylabel="miss")
+    ax.legend(fontsize="small")
 
 
 def _draw_line(ax: Any, x: Array, y: Array, width: Array | None, label: str | None, k: int) -> None:
@@ -237,7 +252,8 @@ def _abscissae(points: Array, paths: list[Array], names: list[str]) -> tuple[lis
         steps = np.linalg.norm(np.diff(points[path], axis=0), axis=1)
         along.append(start + np.append(0, np.cumsum(steps)))
         start = along[-1][-1] + 0.05 * steps.sum()
-    return along, "distance along the boundary"
+    start_point = ", ".join(f"{value:.3g}" for value in points[paths[0][0]])
+    return along, f"distance along the boundary from ({start_point})"
 
 
 def _add_solid(ax: Any, polygons: Array, **style: Any) -> Any:

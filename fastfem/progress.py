@@ -2,15 +2,19 @@
 
 import os
 import sys
+from contextlib import nullcontext
+from types import SimpleNamespace
 from typing import Any
+
+_HIDDEN = nullcontext(SimpleNamespace(update=lambda count=1: None))
 
 
 def progress(description: str, total: int | None, unit: str) -> Any:
-    """Return a tqdm bar. `FASTFEM_PROGRESS=0` hides all bars and `=1` shows them in logs too."""
+    """Return a bar to enter. `FASTFEM_PROGRESS=0` hides all, and `=1` shows them in logs too."""
     setting = os.environ.get("FASTFEM_PROGRESS")
-    notebook = "ipykernel" in sys.modules
-    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    hidden = setting == "0" or not (watched or setting == "1")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if setting == "0" or not (watched or setting == "1"):
+        return _HIDDEN
     from tqdm import tqdm
 
-    return tqdm(desc=description, total=total, unit=unit, delay=2, leave=False, disable=hidden)
+    return tqdm(desc=description, total=total, unit=unit, delay=2, leave=False)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -57,6 +57,17 @@ def checkpoint() -> None:
     """End this worker's task if nobody waits for it any more."""
     if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
         raise InterruptedError
+
+
+class Lazy(Generic[Result]):
+    """A `cached_property` without the lock that, before Python 3.12, all instances share."""
+
+    def __init__(self, function: Callable[[Any], Result]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, _: type | None = None) -> Result:
+        result = vars(instance)[self.function.__name__] = self.function(instance)
+        return result
 
 
 class _Blas:

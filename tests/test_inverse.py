@@ -261,6 +261,7 @@ def test_units_only_scale_the_estimate(noise):
     assert scaled.estimate.values / 1e9 == pytest.approx(rod(noise).solve().estimate.values, abs=6)
 
 
+@pytest.mark.filterwarnings("ignore:the readings show no signal")
 @pytest.mark.parametrize("noise", [1000, None])
 def test_zero_data_and_pure_noise_give_a_small_estimate(noise):
     reduction = rod(noise)

@@ -332,3 +332,9 @@ def test_bad_transient_inversions_are_named():
         ff.invert(problem, ff.Value(np.ones((2, 5)), at=[0.5, 1]))
     with pytest.raises(ValueError, match='use method="cg"'):
         source_fit(64, 100, method="reduced")
+
+
+def test_rows_missing_from_the_problem_s_times_warn():
+    times = np.delete(np.linspace(0, 1.5, 151), range(40, 80))
+    with pytest.warns(ff.FastfemWarning, match=r"one step from t = 0.39 to 0.8"):
+        ff.invert(buried(times), ff.Value(pulse_response(times), at=[1]), alpha=1e-6)

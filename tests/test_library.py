@@ -13,6 +13,8 @@ import pytest
 from cases import CAUCHY, ROOT, annulus, bump, cauchy, unit_mesh
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import CubicSpline
+from tqdm import tqdm
 
 import fastfem as ff
 from fastfem.convergence import Study
@@ -256,7 +258,7 @@ def test_the_thread_limit_is_respected_and_nothing_is_printed():
 def test_progress_can_be_turned_off_and_on(monkeypatch, setting, shown):
     monkeypatch.setenv("FASTFEM_PROGRESS", setting)
     with ff.progress.progress("solving", 3, "column") as bar:
-        assert bar.disable != shown
+        assert isinstance(bar, tqdm) == shown
 
 
 def test_objects_describe_themselves_briefly():
@@ -275,3 +277,34 @@ def test_objects_describe_themselves_briefly():
     ):
         assert re.fullmatch(rf"<{type(thing).__name__}.{{5,150}}>", repr(thing))
     assert fit.estimate.error(bump) < 0.01
+
+
+LINE = ff.Space(ff.Mesh.interval(8))
+HISTORY = ff.Field(LINE, np.zeros((3, 9)), [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: LINE.load(lambda x: x[0] * x[1]), "mixes different points"),
+        (
+            lambda: ff.Problem(LINE, source=CubicSpline([0, 1], [1, 2]), times=[0, 1]),
+            r"lambda t: f\(t\)",
+        ),
+        (lambda: ff.Problem(LINE, source=ff.Unknown), r"write Unknown\(\)"),
+        (lambda: ff.Problem(LINE, source=np.ones(5), times=range(5)), "np.interp"),
+        (lambda: ff.Problem(LINE, times=["2024-06-01", "2024-06-02"]), "text such as '2024-06-01'"),
+        (lambda: ff.Value([1, 2], [[0.1], [0.2]]), "positions go in at="),
+        (lambda: ff.Flux("right", 1), "data first"),
+        (lambda: HISTORY(86400), "give t="),
+        (lambda: HISTORY([0, 1], t=[0, 1, 2]), r"times\[:, None\]"),
+        (lambda: ff.Mesh.interval(4, x=2), r"x=\(0, 2\)"),
+    ],
+)
+def test_common_mistakes_are_told_their_cure(mistake, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mistake()
+
+
+def test_a_vectorised_function_keeps_its_parameter_names():
+    assert LINE.load(np.vectorize(lambda x: 1.0 if x > 0.5 else 0.0)).sum() == pytest.approx(0.5)

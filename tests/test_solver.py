@@ -153,6 +153,15 @@ def test_multigrid_converges_on_hard_problems(cell, options, most):
     assert max(iterations(ff.Space(unit_mesh(cell, 128)), **options)) <= most
 
 
+def test_scattered_rows_are_solved_in_a_better_order():
+    matrix = laplacian(230)
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    matrix, b = matrix[order][:, order], columns(matrix, 3)
+    solver = ff.Solver(matrix)
+    assert_solved(matrix, solver.solve(b), b)
+    assert solver._engine._order is not None
+
+
 def test_auto_falls_back_to_a_direct_solve():
     space = ff.Space(unit_mesh("quad", 64))
     helmholtz = space.stiffness() - 3000 * space.mass()

@@ -229,6 +229,19 @@ def test_a_floating_body_gets_zero_mean_or_its_imbalance():
     assert ff.solve(drifting).error(lambda x: x**2 - 1 / 3) < 1e-9
 
 
+def test_a_small_imbalance_of_exact_data_is_refused():
+    boundary = {"left": ff.Neumann(1000), "right": ff.Neumann(-1000)}
+    with pytest.raises(ValueError, match="imbalance is 3 "):
+        ff.solve(ff.Problem(ff.Space(ff.Mesh.interval(20)), source=3, boundary=boundary))
+
+
+def test_flux_through_a_strong_insulator():
+    boundary = {"left": ff.Dirichlet(0), "right": ff.Dirichlet(1)}
+    layers = lambda x: np.where(abs(x - 0.5) < 0.25, 1e-9, 1)  # noqa: E731
+    u = ff.solve(ff.Problem(ff.Space(unit_mesh("quad", 128)), diffusion=layers, boundary=boundary))
+    assert [u.flux("left"), u.flux("right")] == pytest.approx([-2e-9, 2e-9], rel=2e-3, abs=0)
+
+
 def test_each_disconnected_piece_floats_on_its_own():
     mesh = ff.Mesh([0, 1, 2, 3, 4, 5], [[0, 1], [2, 3], [4, 5]]).with_boundaries(
         held=lambda x: x == 0, heated=lambda x: np.isin(x, [1, 3]), cooled=lambda x: x == 2

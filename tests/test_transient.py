@@ -69,7 +69,14 @@ def test_order_in_space(order, formulation):
 def test_least_squares_converges_in_time(order):
     def errors(n):
         space = ff.Space(unit_mesh("quad", n), order)
-        u = ff.solve(changing(space, np.linspace(0, 0.5, 2 * n + 1), formulation="least-squares"))
+        u = ff.solve(
+            changing(
+                space,
+                np.linspace(0, 0.5, 2 * n + 1),
+                formulation="least-squares",
+                scheme="crank-nicolson",
+            )
+        )
         h1 = u.error(exact, "H1", lambda x, y, t: (exact(x, y, t), -exact(x, y, t) / 2))
         return np.array([h1, u.flux_field[0].error(lambda x, y, t: (1 + x * t) * exact(x, y, t))])
 

@@ -69,7 +69,7 @@ class LeastSquares:
         state = self._system(None, np.inf).solve(load)[:, 0]
         if floating.shape[1]:
             equilibrium = Equilibrium(self.model, 1e-10)
-            require_balance(equilibrium.balances, known_load(self.model))
+            require_balance(self.model, equilibrium.balances, known_load(self.model))
             state[: self.size] -= floating @ equilibrium.means(state[: self.size])
         return state
 

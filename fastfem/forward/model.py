@@ -115,8 +115,8 @@ def _conditions(basis: Basis, boundary: object) -> list[tuple[str, Array, Condit
         facets = mesh._boundary(name)
         if not isinstance(condition, Condition):
             raise TypeError(
-                f"boundary[{name!r}] must be a {kinds} condition, such as Dirichlet(0); "
-                f"found {brief(condition)}"
+                f"boundary[{name!r}] must be a {kinds} condition, such as Dirichlet(0) or "
+                f"Neumann(Unknown()); found {brief(condition)}"
             )
         for other, taken, earlier in found:
             if _same(condition, earlier):

@@ -47,6 +47,7 @@ class Sequence:
 
     def __init__(self, systems: Systems) -> None:
         self.systems = systems
+        self.direct = False  # whether the last step had no use for a guess
         self._lenders: dict[int, tuple[Engine, int]] = {}
 
     def solve(self, step: int, b: Array, transposed: bool, guess: Array | None) -> Array:
@@ -55,8 +56,9 @@ class Sequence:
             x = system.solve(b, transposed, guess)
             if isinstance(factors := system.engine_for(transposed).active, Factors):
                 factors.earn_trust()
+            self.direct = isinstance(factors, Factors)
             return x
-        system = self.systems.build(step)
+        system, self.direct = self.systems.build(step), False
         engine = system.engine_for(transposed)
         engine.start_direct = bool(engine.start_direct)
         kind = round(np.log2(self.systems.taus[step]))

@@ -50,7 +50,9 @@ def solve(
     elif keep is not None:
         raise ValueError("keep chooses among times, but the problem is steady")
     else:
-        u = squares.steady() if squares else Equilibrium(model, _TOLERANCE).solve(known_load(model))
+        # What flows through an insulator can be far smaller than the load.
+        tol = 1e-14 if model.volume.diffusion.varies else _TOLERANCE
+        u = squares.steady() if squares else Equilibrium(model, tol).solve(known_load(model))
         field = solution(model, None, everything := u[None])
     if squares is not None:
         components = np.split(everything, model.basis.dim + 1, axis=1)[1:]

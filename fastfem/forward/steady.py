@@ -5,9 +5,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from fastfem.checks import Array
+from fastfem.errors import warn
 from fastfem.forward.model import Model
 from fastfem.forward.patches import NeumannPatch
 from fastfem.forward.system import System
+from fastfem.mesh.locate import bends
 from fastfem.solvers.arrays import Sparse
 
 _IMBALANCE = 2e-3
@@ -37,15 +39,15 @@ class Equilibrium:
 
     def solve(self, load: Array) -> Array:
         """Solve, giving each floating piece zero mean."""
+        model, fixed = self.model, self.model.fixed
         if self.floating.shape[1]:
-            require_balance(self.balances, load)
+            require_balance(model, self.balances, load)
             excess = (self.balances.T @ load) / (self.balances.T @ self.model.basis.volumes)
             u = self.system.solve(
                 (load - self.model.basis.volumes * (self.floating @ excess))[:, None]
             )[:, 0]
             return np.asarray(u - self.floating @ self.means(u))
         # Solving for the departure from a constant keeps an offset out of the tolerance.
-        model, fixed = self.model, self.model.fixed
         unit = np.where(fixed, 1.0, model.stiffness(None) @ np.ones(len(load)))
         model.stiffness.forget()
         weights = fixed if fixed.any() else unit
@@ -70,10 +72,15 @@ def known_load(model: Model) -> Array:
     return load
 
 
-def require_balance(balances: Sparse, load: Array) -> None:
+def require_balance(model: Model, balances: Sparse, load: Array) -> None:
     """Refuse a load that a floating piece cannot carry."""
     net, gross = balances.T @ load, abs(balances.T) @ np.abs(load)
-    if (wrong := np.flatnonzero(np.abs(net) > _IMBALANCE * gross)).size:
+    geometry = model.basis.geometry
+    smooth = any(datum.offset.varies_in_cell for datum in model.data)
+    exact = (
+        not smooth and model.volume.velocity.is_zero and not bends(geometry, geometry.outer).any()
+    )
+    if (wrong := np.flatnonzero(np.abs(net) > (1e-9 if exact else _IMBALANCE) * gross)).size:
         piece = wrong[0]
         where = "the mesh"
         if balances[:, [piece]].nnz < len(load):
@@ -83,6 +90,8 @@ def require_balance(balances: Sparse, load: Array) -> None:
             f"imbalance is {net[piece]:.6g} ({abs(net[piece]) / gross[piece]:.2%} of all that "
             "flows); balance them, or add a Dirichlet or Robin condition"
         )
+    if (np.abs(net) > _IMBALANCE / 5 * gross).any():
+        warn(f"an imbalance of {np.abs(net).max():.3g} between source and fluxes was spread evenly")
 
 
 def floating_pieces(model: Model) -> Sparse:

@@ -40,7 +40,7 @@ class Stepper:
         model = self.model
         self.wave = len(model.masses) == 2
         self.schedule = Schedule(problem.times, problem._scheme, self.wave)
-        self.size = model.basis.size
+        self.size, self._fixed = model.basis.size, np.flatnonzero(model.fixed)
         self.systems = Systems(self._system, self.schedule.taus, model.uses_time)
         self._band = _band(model)
         model.volume.warn_of_oscillations(self.schedule.centres[0])
@@ -131,37 +131,39 @@ class Stepper:
 
     def _advance(self, sequence: Sequence, steps: slice, state: list[Block], io: Array) -> Array:
         u, v, trend = (block.array for block in state)
+        masses = self._masses(steps.start)  # the same throughout a run
         for step, load in zip(range(steps.start, steps.stop), io, strict=True):
             checkpoint()
             tau, theta = self.schedule.taus[step], self.schedule.thetas[step]
-            masses = self._masses(step)
             memory = masses[0] @ u
             if self.wave:
                 memory += masses[1] @ (u / tau + v)
-            memory[self.model.fixed] = 0
-            change = sequence.solve(step, load + memory / tau, False, u + tau * trend) - u
-            trend[:] = change / tau
+            memory[self._fixed] = 0
+            load += np.multiply(memory, 1 / tau, out=memory)
+            change = sequence.solve(step, load, False, None if sequence.direct else u + tau * trend)
+            change -= u
+            np.multiply(change, 1 / tau, out=trend)
             if self.wave:
                 v += (trend - v) / theta
-            u += change / theta
+            u += np.multiply(change, 1 / theta, out=change)
             load[:] = u
         return io
 
     def _retreat(self, sequence: Sequence, steps: slice, state: list[Block], io: Array) -> Array:
         u, v, _ = (block.array for block in state)
+        masses = [mass.T for mass in self._masses(steps.start)]  # the same throughout a run
         for step, seed in zip(range(steps.stop - 1, steps.start - 1, -1), io[::-1], strict=True):
             checkpoint()
             tau, theta = self.schedule.taus[step], self.schedule.thetas[step]
-            masses = self._masses(step)
             u += seed
-            change = (u + v / tau if self.wave else u) / theta
+            change = (u + v / tau if self.wave else u) * (1 / theta)
             u -= change
-            seed[:] = sequence.solve(step, change, True, None)
-            memory = seed / tau
-            memory[self.model.fixed] = 0
-            u += masses[0].T @ memory
+            seed[:] = memory = sequence.solve(step, change, True, None)
+            memory *= 1 / tau
+            memory[self._fixed] = 0
+            u += masses[0] @ memory
             if self.wave:
-                momentum = masses[1].T @ memory
+                momentum = masses[1] @ memory
                 u += momentum / tau
                 v[:] = (1 - 1 / theta) * v + momentum
         return io

@@ -20,6 +20,7 @@ class System:
     ) -> None:
         self.fixed, self.border = np.flatnonzero(fixed), border
         self.coupling = matrix[border][:, self.fixed]
+        self._coupling_back = self.coupling.T
         self.engine = Engine(decoupled(matrix, fixed), "auto", tol, nesting)
         self.iterations = 0
 
@@ -57,11 +58,11 @@ class System:
                     b[:, column] += extra[1][column] * extra[0]
             given = b[self.fixed]
             b[self.fixed] = 0
-            if not transposed:
+            if not transposed and given.any():
                 b[self.border] -= self.coupling @ given
             if guess is not None:
                 x[:] = guess
                 x[self.fixed] = 0
             self.iterations = engine.run(work, guess is not None)
-            x[self.fixed] = given - self.coupling.T @ x[self.border] if transposed else given
+            x[self.fixed] = given - self._coupling_back @ x[self.border] if transposed else given
             return np.array(x[rows[1]])

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastfem.checks import Array, frozen, real_array
+from fastfem.errors import warn
 from fastfem.forward.data import Datum
 from fastfem.forward.model import Model
 from fastfem.forward.patches import NeumannPatch
@@ -52,6 +53,8 @@ class Control:
         elif times is not None and self.support.size == 1 and len(times) > HISTORY_LIMIT:
             picks = np.linspace(0, len(times) - 1, HISTORY_LIMIT).round().astype(int)
             times, self.thinned = frozen(times[picks]), True
+        if problem.times is not None:
+            _warn_of_gaps(problem.times)
         self.times, self.line = times, None if times is None else Line(times)
         self.levels = 1 if times is None else len(times)
         self._problem = problem
@@ -162,3 +165,15 @@ def _are_one_unknown(first: Datum, second: Datum) -> bool:
     plain = mine.size is theirs.size is None and mine.varies == theirs.varies != "time"
     meet = np.isin(nodes.facet_nodes(first.facets), nodes.facet_nodes(second.facets)).any()
     return mine is theirs or (plain and not meet)
+
+
+def _warn_of_gaps(times: Array) -> None:
+    """Warn of a step that is far longer than its neighbours, as rows missing from a log make."""
+    steps = np.diff(times)
+    usual = np.maximum(np.maximum(steps[:-2], steps[2:]), 2 * np.median(steps))
+    if (gaps := np.flatnonzero(steps[1:-1] > 10 * usual)).size:
+        start, end = times[gaps[0] + 1 : gaps[0] + 3]
+        warn(
+            f"the problem takes one step from t = {start:g} to {end:g}, so the fit and its std are "
+            "unreliable there; give it regular times, and the measurement its own times="
+        )

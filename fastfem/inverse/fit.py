@@ -89,7 +89,7 @@ class Fit:
         """
         outcome, spectrum = self._outcome, self._outcome.spectrum
         series = [
-            plotting.Readings(o.name, o.times, *map(o.shown, rows))
+            plotting.Readings(o.name, o.times, o.places(), *map(o.shown, rows))
             for o, *rows in zip(
                 self._observations,
                 self._split(outcome.readings),

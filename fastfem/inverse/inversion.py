@@ -115,6 +115,7 @@ class Inversion:
         limits, prior = checked_bounds(bounds, self.control), self.control.nodal("prior", prior)
         readings, beyond = self.own_readings if data is None else self._rows(self._for_each(data))
         count = self._count(readings)
+        self._warn_of_imbalance(readings)
         if isinstance(alpha, str) and not self._noise_is_stated and count < 3:
             raise ValueError(
                 f"{count} reading{'s' * (count > 1)} cannot tell signal from noise; give the "
@@ -167,12 +168,13 @@ class Inversion:
         readings = form.projected(gap)
         if np.linalg.norm(readings) < 1e-14 * np.linalg.norm(gap):
             readings = 0 * readings
+        explained = float(np.sum((form.basis.T @ gap) ** 2))
         count, variance = self._count(request.readings) - form.free_count, None
         if self._noise_is_stated:
-            variance = sum(o.measure for o in self.observations) / self._count(np.zeros(0))
+            variance = self._variance
 
         def rule(spectrum: Spectrum) -> Choice:
-            whole = replace(spectrum, rest=spectrum.rest + request.beyond)
+            whole = replace(spectrum, rest=spectrum.rest + request.beyond, explained=explained)
             return choose(request.alpha, whole, form.penalty.rough)
 
         if modes is not None:
@@ -236,12 +238,30 @@ class Inversion:
                 pass
         return StandardForm(k, present, smooth, *rest)
 
+    def _warn_of_imbalance(self, readings: Array) -> None:
+        """Warn where only their units decide how much each of several measurements counts."""
+        parts = np.split(readings, np.cumsum([o.size for o in self.observations])[:-1])
+        if len(parts) == 1 or self._noise_is_stated:
+            return
+        sizes = [size for part in parts if (size := np.nansum(part**2))]
+        kinds = {type(o.given) for o in self.observations}
+        partly = any(o.given.noise is not None for o in self.observations)
+        if partly or (len(kinds) > 1 and max(sizes, default=0) > 1e5 * min(sizes, default=0)):
+            warn("a measurement without noise= is weighed by its units alone; give each its noise=")
+
     @property
     def _noise_is_stated(self) -> bool:
         return all(o.given.noise is not None for o in self.observations)
 
+    @cached_property
+    def _variance(self) -> float:
+        """The variance of the stated noise in one independent number of the noisiest kind."""
+        return max(o.measure / o.freedom for o in self.observations)
+
     def _count(self, readings: Array) -> int:
-        return sum(o.freedom for o in self.observations) - int(np.isnan(readings).sum())
+        """Count the independent numbers, those with less noise counting for less."""
+        total = sum(o.measure for o in self.observations) - int(np.isnan(readings).sum())
+        return round(total / self._variance)
 
     def _for_each(self, data: Any) -> list[Any]:
         count = len(self.observations)

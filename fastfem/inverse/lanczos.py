@@ -24,18 +24,22 @@ _MOST = 1500
 
 
 class Bidiagonalisation:
-    """Runs one recurrence for each column of `start`, keeping the vectors of the smaller side."""
+    """Runs one recurrence for each column of `start`.
+
+    Vectors are kept orthogonal on the smaller side, and on the other too if it is not large.
+    """
 
     def __init__(self, operator: Linear, start: Array) -> None:
-        self.operator = operator
-        self.keeps_left = operator.shape[0] < operator.shape[1]
-        side, width = min(operator.shape), start.shape[1]
-        self.limit = int(min(side, _MOST, max(_MEMORY // (8 * side * width), 10)))
-        self._kept = np.empty((width, self.limit + 1, side))  # takes memory only as it fills
+        self.operator, (rows, columns), width = operator, operator.shape, start.shape[1]
+        both = 8 * (rows + columns) * width * min(rows, columns, 300) < _MEMORY
+        sides = rows * (both or rows < columns), columns * (both or rows >= columns)
+        self.limit = int(min(rows, columns, _MOST, max(_MEMORY // (8 * sum(sides) * width), 10)))
+        # These take memory only as they fill.
+        self._left, self._right = (np.empty((width, self.limit + 1, side)) for side in sides)
         self.below: list[Array] = []
         self.diagonal: list[Array] = []
-        self._u = self._next(start, self.below, self.keeps_left)
-        self._v = self._next(transposed(operator) @ self._u, self.diagonal, not self.keeps_left)
+        self._u = self._next(start, self.below, self._left)
+        self._v = self._next(transposed(operator) @ self._u, self.diagonal, self._right)
 
     @property
     def steps(self) -> int:
@@ -45,19 +49,20 @@ class Bidiagonalisation:
     @property
     def exhausted(self) -> bool:
         """Whether the first column has run out of directions, and so is solved exactly."""
-        return not (self.below[-1][0] and self.diagonal[-1][0])
+        broken = not (self.below[-1][0] and self.diagonal[-1][0])
+        return broken or self.steps == min(self.operator.shape)
 
     def step(self) -> None:
         """Spend one forward and one adjoint solve."""
         u = self.operator @ self._v - self._u * self.diagonal[-1]
-        self._u = self._next(u, self.below, self.keeps_left)
+        self._u = self._next(u, self.below, self._left)
         v = transposed(self.operator) @ self._u - self._v * self.below[-1]
-        self._v = self._next(v, self.diagonal, not self.keeps_left)
+        self._v = self._next(v, self.diagonal, self._right)
 
-    def _next(self, vectors: Array, norms: list[Array], keep: bool) -> Array:
+    def _next(self, vectors: Array, norms: list[Array], kept: Array) -> Array:
         done = len(norms)
-        for column in range(vectors.shape[1]) if keep and done else ():
-            earlier, vector = self._kept[column, :done], vectors[:, column]
+        for column in range(vectors.shape[1]) if kept.size and done else ():
+            earlier, vector = kept[column, :done], vectors[:, column]
             for _ in range(2):
                 overlaps = earlier @ vector
                 vector -= overlaps @ earlier
@@ -65,11 +70,11 @@ class Bidiagonalisation:
                     break
         sizes = np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
         if self.diagonal:
-            sizes[sizes < 1e-15 * np.max(self.diagonal, axis=0)] = 0
+            sizes[sizes < 1e-14 * np.max(self.diagonal + self.below[1:], axis=0)] = 0
         norms.append(sizes)
         vectors = vectors / np.where(sizes > 0, sizes, np.inf)
-        if keep:
-            self._kept[:, done] = vectors.T
+        if kept.size:
+            kept[:, done] = vectors.T
         return vectors
 
     def matrix(self, column: int) -> Array:
@@ -80,11 +85,11 @@ class Bidiagonalisation:
 
     def expand(self, rotation: Array, amounts: Array) -> Array:
         """Return z for amounts of the first column's modes."""
-        y, kept = rotation.T @ amounts, self._kept[0, : rotation.shape[1]]
-        if not self.keeps_left:
-            return np.asarray(y @ kept)
-        square = self.matrix(0)[: len(y), : len(y)]
-        return np.asarray(transposed(self.operator) @ (np.linalg.solve(square.T, y) @ kept))
+        y = rotation.T @ amounts
+        if self._right.size:
+            return np.asarray(y @ self._right[0, : len(y)])
+        weights = np.linalg.solve(self.matrix(0)[: len(y), : len(y)].T, y)
+        return np.asarray(transposed(self.operator) @ (weights @ self._left[0, : len(y)]))
 
 
 def iterate(
@@ -120,13 +125,22 @@ def iterate(
             # The normal equations' residual, divided by alpha, bounds the error in z.
             error = process.diagonal[-1][0] * process.below[-1][0] * abs(last_row @ amounts)
             converged = error <= tolerance * alpha * np.linalg.norm(amounts)
-            if converged or last:
+            if last or (converged and (not searching or _has_explored(spectrum, choice))):
                 return (
                     spectrum,
                     choice,
                     process.steps,
-                    converged or process.steps == min(operator.shape),
+                    converged or process.exhausted,
                 )
+
+
+def _has_explored(spectrum: Spectrum, choice: Choice) -> bool:
+    """Say whether enough modes were visited: until then, signal in fine modes passes for noise."""
+    steps, resolved = len(spectrum.sigmas), spectrum.resolved(np.array(choice.alpha))
+    if resolved < 1 or choice.doubt:
+        return steps >= 150
+    beyond = np.count_nonzero(spectrum.sigmas**2 < choice.alpha / 100)
+    return bool(steps >= 60 or beyond >= 20 or (resolved > 30 and steps >= 10))
 
 
 def _spectrum(
@@ -137,7 +151,9 @@ def _spectrum(
         zero = np.zeros((process.operator.shape[1], 0)).dot
         return Spectrum(none, none, rest, count, variance, (none, none), zero), none
     left, sigmas, rotation = scipy.linalg.svd(process.matrix(0))
-    *coefficients, rest = left[0] * process.below[0][0]
+    amounts = left[0] * process.below[0][0]
+    real = np.count_nonzero(sigmas > 1e-14 * sigmas[0])  # the others are made of rounding
+    sigmas, coefficients, rotation = sigmas[:real], amounts[:real], rotation[:real]
     density = sigmas, np.ones(len(sigmas))
     if len(process.below[0]) > 1:
         probe, sizes, _ = scipy.linalg.svd(process.matrix(1), full_matrices=False)
@@ -145,10 +161,11 @@ def _spectrum(
         # The estimate is rough, so it replaces our own modes only where it shows many more.
         own = np.searchsorted(-sigmas, -sizes, "right")
         excess = np.cumsum(multiplicities) - own - 3 * np.sqrt(2 * own) - 3
-        if (excess[: len(sizes) * 3 // 4 + 1] > 0).any():
+        if not process.exhausted and (excess[: len(sizes) * 3 // 4 + 1] > 0).any():
             density = sizes, multiplicities
     expand = partial(process.expand, rotation)
-    spectrum = Spectrum(sigmas, np.array(coefficients), rest**2, count, variance, density, expand)
+    rest, complete = np.sum(amounts[real:] ** 2), process.exhausted
+    spectrum = Spectrum(sigmas, coefficients, rest, count, variance, density, expand, complete)
     return spectrum, rotation[:, -1]
 
 

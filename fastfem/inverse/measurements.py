@@ -7,10 +7,11 @@ deviation of the readings, which divides the misfit. `times` default to the prob
 """
 
 from dataclasses import dataclass
+from numbers import Integral
 
 from numpy.typing import ArrayLike
 
-from fastfem.checks import one_of
+from fastfem.checks import brief, one_of
 from fastfem.mesh.mesh import Name
 from fastfem.space.coefficients import Given
 
@@ -27,6 +28,7 @@ class Value:
     noise: Given = None
 
     def __post_init__(self) -> None:
+        _check_order(self)
         if self.on is not None and self.inside is not None:
             raise ValueError("give either on= or inside=, not both")
 
@@ -49,6 +51,7 @@ class Flux:
     method: str = "consistent"
 
     def __post_init__(self) -> None:
+        _check_order(self)
         one_of("method", self.method, ("consistent", "gradient"))
         if self.on is None:
             raise TypeError("Flux needs on=, the name of the boundary where it was measured")
@@ -72,6 +75,14 @@ class Gradient:
 
 
 Measurement = Value | Flux | Gradient
+
+
+def _check_order(measurement: Value | Flux) -> None:
+    if isinstance(measurement.data, str) or not isinstance(measurement.on, str | Integral | None):
+        raise TypeError(
+            f"{type(measurement).__name__} takes the data first, then one boundary's name; "
+            f"positions go in at=. Found on={brief(measurement.on)}"
+        )
 
 
 def _described(measurement: Measurement) -> str:

@@ -10,6 +10,7 @@ from fastfem.checks import Array, brief, real_array, require_memory, seconds
 from fastfem.forward.data import Latest
 from fastfem.forward.flux import BoundaryFlux
 from fastfem.forward.problem import Problem
+from fastfem.functions import axis_names
 from fastfem.inverse.maps import Linear, as_map, identity, inverse, kronecker
 from fastfem.inverse.measurements import Flux, Gradient, Measurement
 from fastfem.mesh.sites import Sites
@@ -30,7 +31,8 @@ class Observation:
     def __init__(self, given: Measurement, problem: Problem) -> None:
         if not isinstance(given, Measurement):
             raise TypeError(
-                f"a measurement must be a Value, Flux or Gradient, found {brief(given)}"
+                f"each measurement must be a Value, Flux or Gradient (unpack a list with *), "
+                f"found {brief(given)}"
             )
         self.given, self.model, self.name = given, problem._model, repr(given)[1:-1]
         basis = self.basis = self.model.basis
@@ -127,6 +129,15 @@ class Observation:
         )
         return fields if isinstance(self.given, Gradient) else fields[0]
 
+    def places(self) -> tuple[str, Array] | None:
+        """Return the one coordinate along which the sites spread, if they follow a line."""
+        x = self.sites.points
+        axis = int(np.ptp(x, axis=0).argmax())
+        steps = np.diff(x[np.argsort(x[:, axis])], axis=0)
+        if np.abs(steps).sum() > 2 * np.ptp(x[:, axis]):
+            return None
+        return list(axis_names(self.basis.dim, self.basis.radial))[axis], x[:, axis]
+
     def taps(self) -> list[Latest[Sparse]]:
         """Return the matrices for u and for each time derivative that matters."""
         if (flux := self.flux) is not None:
@@ -195,7 +206,8 @@ class Observation:
         if values.ndim <= len(wanted) + 1 and [n for n in values.shape if n != 1] == lengths:
             return values.reshape(self.shape)
         axes = ["times", "sensors", "components"][self.times is None :][: len(wanted)]
-        cure = "; transpose it" if values.shape[::-1] == wanted else ""
+        cure = "; mark gaps with NaN, or give the readings' own times=" * (self.times is not None)
+        cure = "; transpose it" if values.shape[::-1] == wanted else cure
         raise ValueError(
             f"{name} must have shape {wanted}, which is ({', '.join(axes)}), "
             f"found {values.shape}{cure}"

@@ -89,7 +89,7 @@ class Response:
         balances, load = self.pde.balances, self.pde.load
         rows = transposed(self.pipeline.drive) @ balances.tocsr()[self.pipeline.rows[0]].toarray()
         reached = rows.any(axis=0)
-        require_balance(balances[:, np.flatnonzero(~reached)], load)
+        require_balance(self.model, balances[:, np.flatnonzero(~reached)], load)
         return rows[:, reached], -(balances.T @ load)[reached]
 
     def solution(self, estimate: Array, levels: Array) -> Field:

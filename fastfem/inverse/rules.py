@@ -12,6 +12,9 @@ from fastfem.inverse.systematic import systematic_error
 
 Score = Callable[[Spectrum, Array], Array]
 
+_EXCESS = 2.0
+"""A variance must exceed the stated one by this factor to overrule it."""
+
 
 class Choice(NamedTuple):
     """Alpha, the noise variance that goes with it, and any reason to doubt them."""
@@ -81,8 +84,9 @@ RULES: dict[str, Score] = {
 
 def candidates(spectrum: Spectrum) -> Array:
     """Return alphas from well below the smallest mode to well above the largest."""
-    low, high = 2 * np.log10(spectrum.sigmas[[-1, 0]]) + (-3, 3)
-    return np.logspace(low, high, int(8 * (high - low)) + 1)
+    high = 1e3 * spectrum.sigmas[0] ** 2
+    eighths = np.arange(int(8 * np.log10(high / spectrum.least_alpha)), -1, -1)
+    return np.asarray(high / 10 ** (eighths / 8))
 
 
 def _search(score: Score, spectrum: Spectrum) -> tuple[float, str | None]:
@@ -129,28 +133,43 @@ def choose(rule: str | float, spectrum: Spectrum, rough: bool) -> Choice:
 
 def _automatic(spectrum: Spectrum, rough: bool) -> Choice:
     """Maximise the evidence, but believe the stated noise and its whiteness only if the data do."""
-    alpha, _ = _search(_free_evidence, spectrum)
-    variance = likeliest_variance(spectrum, alpha)
-    stated, spare = spectrum.variance, spectrum.count - float(spectrum.resolved(np.array(alpha)))
-    # Chance takes an estimated variance this far, by the Wilson-Hilferty rule, once in 10,000.
-    spread = 2 / (9 * max(spare, 1))
-    plausible = (stated or 0) * max(2, (1 - spread + 3.72 * np.sqrt(spread)) ** 3)
-    if stated is not None and (variance <= plausible or spare < 1):
-        alpha, variance = _search(_evidence, spectrum)[0], stated
-    plain = variance == stated
-    if (systematic := systematic_error(spectrum, variance if plain else 0)) is not None:
+    stated = spectrum.variance
+    alpha, variance = _white_noise(spectrum)
+    if systematic := systematic_error(spectrum, variance if variance == stated else 0):
         alpha, variance = max(alpha, systematic[0]), max(variance, systematic[1])
     if rough and spectrum.resolved(np.array(alpha)) > 30:
         # Such a prior expects as much of the fine modes as of the coarse, and their noise adds up.
         steadiest, edge = _search(partial(_steadiest_above, alpha), spectrum)
         alpha = alpha if edge else steadiest
     doubt = None
-    if stated is not None and variance > plausible and (systematic or not plain):
+    if stated is not None and variance > (_EXCESS if not systematic else 9) * stated:
         doubt = (
-            f"the readings miss the model by about {np.sqrt(variance / stated):.3g} times the "
-            "stated noise, so alpha was chosen for that larger error; check noise and model"
+            f"the readings hold an error of about {np.sqrt(variance / stated):.3g} times the "
+            "stated noise, so alpha was chosen for that; check the noise, the mesh and the model"
         )
+    elif stated is None and spectrum.count < 5:
+        doubt = "so few readings can hardly tell signal from noise; give the sensors' noise="
+    elif spectrum.resolved(np.array(alpha)) < 0.1 and spectrum.explained < 16 * variance:
+        doubt = "the readings show no signal above their noise, so the estimate is near the prior"
     return Choice(alpha, variance, doubt)
+
+
+def _white_noise(spectrum: Spectrum) -> tuple[float, float]:
+    """Return alpha and the variance: the stated one, unless a larger is far more likely."""
+    free = np.array([_search(_free_evidence, spectrum)[0]])
+    variance, stated, count = (
+        likeliest_variance(spectrum, free[0]),
+        spectrum.variance,
+        spectrum.count,
+    )
+    if stated is None:
+        return float(free[0]), variance
+    bound = np.array([_search(_evidence, spectrum)[0]])
+    gain = _evidence(spectrum, bound) - _free_evidence(spectrum, free)
+    gain += count * (np.log(stated * count) - 1)
+    if variance > _EXCESS * stated and gain[0] > 15:
+        return float(free[0]), variance
+    return float(bound[0]), stated
 
 
 def _steadiest_above(least: float, spectrum: Spectrum, alphas: Array) -> Array:

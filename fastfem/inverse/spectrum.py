@@ -18,7 +18,8 @@ class Spectrum:
 
     They hold `count` independent numbers. `variance` is that of each, if the noise is stated.
     `density` is (sizes, multiplicities) for sums over all modes, which may be more than we have.
-    `expand` turns amounts of the modes into z.
+    `expand` turns amounts of the modes into z. Unless `complete`, they are approximate. The
+    directions that cost no penalty have already `explained` some squared readings.
     """
 
     sigmas: Array
@@ -28,6 +29,18 @@ class Spectrum:
     variance: float | None
     density: tuple[Array, Array]
     expand: Callable[[Array], Array]
+    complete: bool = True
+    explained: float = 0.0
+
+    @property
+    def least_alpha(self) -> float:
+        """An alpha well below the smallest mode, and below the ratio of noise to any signal."""
+        least = self.sigmas[-1] ** 2
+        if self.count > len(self.sigmas) and self.coefficients.any():
+            noise = self.rest / (self.count - len(self.sigmas))
+            ratio = noise / np.max((self.coefficients / self.sigmas) ** 2)
+            least = np.clip(ratio, 1e-24 * least, least)
+        return float(least / 1e3)
 
     def amounts(self, alpha: float, truncate: bool = False) -> Array:
         """Return the amount of each mode in Tikhonov's solution, or in the truncated SVD's."""

@@ -26,8 +26,7 @@ _GROUPS = 32
 def systematic_error(spectrum: Spectrum, least_variance: float) -> tuple[float, float] | None:
     """Return a safe alpha and the error's variance where it meets the signal, if there is any."""
     sigmas = spectrum.sigmas
-    beyond = spectrum.count - len(sigmas)
-    if len(sigmas) < 4 or spectrum.density[0] is not sigmas:
+    if len(sigmas) < 4 or not spectrum.complete:
         return None
     # Neighbouring modes are pooled, so that the cost does not grow with their number.
     logs = np.log(sigmas / sigmas[0])
@@ -37,18 +36,26 @@ def systematic_error(spectrum: Spectrum, least_variance: float) -> tuple[float, 
     sizes = np.exp(2 * np.bincount(groups, logs) / counts)
     squares = np.bincount(groups, spectrum.coefficients**2)
 
-    ratios = 10 ** np.arange(-2, 2 - np.log10(sizes.min()), 0.25)  # sigma_1^2 / alpha
+    ratios = 10 ** np.arange(
+        -2, np.log10(sigmas[0] ** 2 / spectrum.least_alpha), 0.25
+    )  # sigma_1^2 / alpha
     strengths = np.append(0, 10 ** np.arange(0, 16, 0.5))
     errors = 1 + strengths[:, None] * sizes ** _DECAYS[:, None, None]
     variances = errors[..., None, :] + ratios[:, None] * sizes
-    objective = (1 / variances) @ squares + spectrum.rest * (beyond > 0)
+    objective = (1 / variances) @ squares + spectrum.rest
     scale = np.maximum(objective / spectrum.count, least_variance)
     scores = spectrum.count * np.log(scale) + objective / scale + np.log(variances) @ counts
     crossing = np.ones(scores.shape)  # the squared size of the mode where signal meets error
     for _ in range(6):
         error = 1 + strengths[:, None] * crossing ** _DECAYS[:, None, None]
         crossing = error / ratios
-    scores[:, 1:][np.minimum(crossing[:, 1:], 1) < _SPAN**2 * sizes.min()] = np.inf
+    doubtful = np.minimum(crossing, 1) < _SPAN**2 * sizes.min()
+    if squares.sum() > 1e-4 * spectrum.explained:  # too much to be nothing but error
+        doubtful |= _MARGIN**2 * crossing > 1
+    # An error persists to the last modes, whereas a signal, however wavy, ends in a cliff.
+    last = np.cumsum(counts) <= counts[0] + len(sigmas) // 4
+    doubtful |= scale * (errors[..., last] @ counts[last])[..., None] > 100 * squares[last].sum()
+    scores[:, 1:][doubtful[:, 1:]] = np.inf
     if scores[0, 0].min() - scores.min() < _GAIN:
         return None
 

@@ -57,6 +57,8 @@ def _axis(count_name: str, count: object, name: str, extent: object) -> tuple[in
         if not np.array_equal(extent, (0, 1)):  # type: ignore[arg-type]
             raise ValueError(f"{count_name} holds coordinates, so leave out {name}")
         count, name, extent = None, count_name, count
+    if np.isscalar(extent):
+        raise ValueError(f"{name} must give both ends, as in {name}=(0, {extent!s})")
     x = increasing(f"the coordinates {name}", extent)
     cells = len(x) - 1 if count is None else whole_number(count_name, count, 1)
     if len(x) < 2 or len(x) not in (2, cells + 1):

@@ -177,6 +177,8 @@ class Mesh:
     def _boundary(self, name: Name) -> Array:
         if not self._facets:
             raise ValueError(f"no boundary {name!r}: the mesh names none; use with_boundaries")
+        if isinstance(name, list | tuple):
+            raise TypeError(f"name one boundary, not {name}; join several with with_boundaries")
         one_of("boundary", name, self._facets)
         return self._facets[name]
 

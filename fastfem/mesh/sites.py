@@ -6,13 +6,13 @@ axes (cells, points); components come first.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from fastfem.checks import Array
 from fastfem.mesh.geometry import Geometry
 from fastfem.mesh.quadrature import gauss_rule
+from fastfem.threads import Lazy
 
 CHUNK = 1 << 16
 """How many sites are sampled at once: enough to hide Python, few enough to stay in cache."""
@@ -52,7 +52,7 @@ class Sites:
         step = max(1, size // self.shape[1])
         return (self[start : start + step] for start in range(0, len(self.cells), step))
 
-    @cached_property
+    @Lazy
     def x(self) -> Array:
         """The coordinates."""
         geometry = self.geometry
@@ -64,46 +64,46 @@ class Sites:
         """The coordinates as (sites, dim)."""
         return self.x.reshape(len(self.x), -1).T
 
-    @cached_property
+    @Lazy
     def jacobian(self) -> Array:
         """The derivative of coordinate a along reference axis b, at [a, b]."""
         geometry = self.geometry
         tables = [geometry.element.slopes(self.places, b) for b in range(geometry.dim)]
         return np.stack([geometry.interpolate(geometry.points, self.cells, t) for t in tables], 1)
 
-    @cached_property
+    @Lazy
     def _cofactors(self) -> Array:
         j = self.jacobian
         if len(j) == 3:
             return np.array([np.cross(j[a - 2], j[a - 1], axis=0) for a in range(3)])
         return np.array([[j[1, 1], -j[1, 0]], [-j[0, 1], j[0, 0]]]) if len(j) == 2 else j**0
 
-    @cached_property
+    @Lazy
     def determinant(self) -> Array:
         """The Jacobian's determinant, which is negative in clockwise cells."""
         return dot(self.jacobian[0], self._cofactors[0])
 
-    @cached_property
+    @Lazy
     def pullback(self) -> Array:
         """The matrix that turns reference gradients into gradients."""
         return np.asarray(self._cofactors / self.determinant)
 
-    @cached_property
+    @Lazy
     def _outward(self) -> Array:
         reference = self.geometry.element.face_normals[self.faces]
         return np.asarray(np.einsum("abcq,cb->acq", self.pullback, reference))
 
-    @cached_property
+    @Lazy
     def depth(self) -> Array:
         """The cell's extent normal to the facet."""
         return np.asarray(dot(self._outward, self._outward) ** -0.5)
 
-    @cached_property
+    @Lazy
     def normals(self) -> Array:
         """The unit normal that points out of the cell."""
         return np.asarray(self._outward * self.depth)
 
-    @cached_property
+    @Lazy
     def weights(self) -> Array:
         """The quadrature weights, with 2 pi r when axisymmetric."""
         weights = np.abs(self.determinant) * self.rule

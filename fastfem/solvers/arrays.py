@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fastfem.checks import Array
 from fastfem_kernels import sparse
@@ -98,6 +99,17 @@ def decoupled(matrix: Sparse, fixed: Array) -> Sparse:
 def strong_couplings(matrix: Sparse) -> Sparse:
     """Return the negative entries along which the error is smooth."""
     return _filtered(sparse.strong_couplings, matrix, 0.25)
+
+
+def local_order(matrix: Sparse) -> Array | None:
+    """Return an order that keeps neighbours together, if a large matrix's own does not."""
+    size = matrix.shape[0]
+    if size < 50_000:
+        return None
+    sample = matrix[(rows := np.arange(0, size, size // 499))].tocoo()
+    if np.sum(np.abs(rows[sample.row] - sample.col) > size / 10) <= sample.nnz / 5:
+        return None
+    return np.array(reverse_cuthill_mckee(matrix, symmetric_mode=True))
 
 
 def is_symmetric(matrix: Sparse) -> bool:

@@ -89,8 +89,8 @@ class Factors:
 
     def root(self) -> Sparse:
         """Return R with R.T R equal to a definite matrix."""
-        lower = self._lu.L
-        return sp.csr_array(lower[self._lu.perm_r].T * np.sqrt(self._triangles[1]))
+        lower = sp.csr_array(self._lu.L)[self._lu.perm_r]
+        return sp.csr_array(sp.diags_array(np.sqrt(self._triangles[1][:, 0])) @ lower.T)
 
     def inverse_root(self, b: Array, transposed: bool) -> Array:
         """Apply T or T.T to one block, where T T.T inverts a definite matrix."""

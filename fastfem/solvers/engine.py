@@ -11,11 +11,12 @@ import numpy as np
 from fastfem.checks import Array, free_memory
 from fastfem.errors import ConvergenceError
 from fastfem.solvers import hierarchies
-from fastfem.solvers.arrays import Sparse, is_symmetric, lane_width, narrow, parts
+from fastfem.solvers.arrays import Sparse, is_symmetric, lane_width, local_order, narrow, parts
 from fastfem.solvers.direct import FACTOR_BYTES, factor_entries, factorise, front_width
 from fastfem.solvers.iteration import Method, Work
 from fastfem.solvers.krylov import StalledError
 from fastfem.solvers.multigrid import Multigrid
+from fastfem_kernels.sparse import Csr
 
 Nesting = Callable[[], Iterable[Sparse]]
 Rung = tuple[Callable[[], Method], int]
@@ -71,6 +72,7 @@ class Engine:
     def borrow(self, other: "Engine") -> None:
         """Start with the multigrid and the work space of a nearby matrix."""
         if isinstance(lent := other.active, Multigrid) and other.symmetric == self.symmetric:
+            self._order = other._order
             self._ladder, self._idle = [(lambda: lent, 40), *self._plan()], other._idle
 
     def release(self) -> None:
@@ -92,14 +94,17 @@ class Engine:
 
     def run(self, work: Work, guessed: bool = False) -> int:
         """Solve, and return the number of iterations."""
-        while True:
-            method, budget = self.current()
-            try:
-                return work.solve(self._parts, self.symmetric, method, (self.tol, budget), guessed)
-            except StalledError:
-                with self._lock:
-                    if self.active is method:
-                        self._step_down()
+        with work.reordered(self._order):
+            while True:
+                method, budget = self.current()
+                try:
+                    return work.solve(
+                        self._parts, self.symmetric, method, (self.tol, budget), guessed
+                    )
+                except StalledError:
+                    with self._lock:
+                        if self.active is method:
+                            self._step_down()
 
     def solve(self, b: Array, out: Array) -> int:
         """Solve for one block of columns."""
@@ -121,11 +126,22 @@ class Engine:
             return self.active, self._ladder[0][1]
 
     @cached_property
-    def _parts(self) -> Any:
-        return parts(self.matrix)
+    def _order(self) -> Array | None:
+        return None if self.nesting else local_order(self.matrix)  # nested meshes are in order
+
+    @cached_property
+    def _ordered(self) -> Sparse:
+        order = self._order
+        return (
+            self.matrix if order is None else narrow(self.matrix[order][:, order]).sorted_indices()
+        )
+
+    @cached_property
+    def _parts(self) -> Csr:
+        return parts(self._ordered)
 
     def _plan(self) -> list[Rung]:
-        matrix, nesting, symmetric = self.matrix, self.nesting, self.symmetric
+        matrix, nesting, symmetric = self._ordered, self.nesting, self.symmetric
         positive = bool((matrix.diagonal() > 0).all())
         if self.method == "amg" and not positive:
             raise ConvergenceError('multigrid needs a positive diagonal; use method="direct"')

@@ -1,5 +1,8 @@
 """One block of columns solved by one method, until its true residual meets the tolerance."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from fastfem.checks import Array
@@ -29,6 +32,18 @@ class Work:
         self._squares, self._factor, self._zero = (Block(rows, width) for rows in (2, 1, 1))
         self._spare: list[Block] = []
         self._cycle: Cycle | None = None
+
+    @contextmanager
+    def reordered(self, order: Array | None) -> Iterator[None]:
+        """Hold the rows in another order for a while. Only `x` is put back."""
+        spare = self._r.array
+        if order is not None:
+            for block in self.b, self.x:
+                block.array[:] = block.array.take(order, axis=0, out=spare, mode="clip")
+        yield
+        if order is not None:
+            spare[order] = self.x.array
+            self.x.array[:] = spare
 
     def solve(
         self, matrix: Csr, symmetric: bool, method: Method, limits: tuple[float, int], guessed: bool

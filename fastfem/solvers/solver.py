@@ -1,5 +1,6 @@
 """The public solver."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastfem.checks import INDEX_LIMIT, Array, brief, one_of, positive_number, real_array
+from fastfem.errors import ConvergenceError
 from fastfem.solvers.arrays import Sparse
 from fastfem.solvers.engine import Engine
 from fastfem.solvers.workers import Workers
@@ -33,6 +35,8 @@ class Solver:
         self._engine = Engine(matrix, method, float(tol))
         self._workers = Workers(self._engine)
         self._iterations = 0
+        with suppress(ConvergenceError):  # `solve` reports it
+            self._engine.current()
 
     @property
     def iterations(self) -> int:
@@ -65,7 +69,7 @@ class Solver:
 
     def __repr__(self) -> str:
         engine = self._engine
-        return f"<Solver for {engine.size:,} rows: {engine.active or 'not set up yet'}>"
+        return f"<Solver for {engine.size:,} rows: {engine.active or 'no method works'}>"
 
 
 def _checked_copy(name: str, matrix: Sparse, layout: Any) -> Sparse:

@@ -57,6 +57,7 @@ class Coefficient:
         elif isinstance(given, Mapping):
             self._read_regions(given, basis, timed)
         elif callable(given):
+            _require_named_variables(name, given, timed or basis.dim > 1)
             self.function = UserFunction(name, given, axis_names(basis.dim, basis.radial))
             self._sample, self.uses_time = self._call, self.function.uses_time
             self.varies_in_cell = self.varies = self.function.uses_space
@@ -118,7 +119,8 @@ class Coefficient:
         elif values.ndim == 1 and len(values) > 3:
             raise ValueError(
                 f"{self.name} has {len(values)} values, but an array needs one for each of the "
-                f"{cells} cells; for values at the nodes use Field(space, values)"
+                f"{cells} cells; for values at the nodes use Field(space, values), and for a "
+                "history lambda t: np.interp(t, times, values)"
             )
         else:
             values = values[..., None, None]
@@ -217,6 +219,16 @@ class Coefficient:
 def as_tensor(values: Array, dim: int) -> Array:
     """Turn a sample of a scalar into a multiple of the identity."""
     return values if values.ndim == 4 else values * np.eye(dim)[:, :, None, None]
+
+
+def _require_named_variables(name: str, given: Given, ambiguous: bool) -> None:
+    if isinstance(given, type):
+        raise TypeError(f"{name} is the class {given.__name__}; write {given.__name__}()")
+    if ambiguous and type(given).__module__.startswith("scipy.interpolate"):
+        raise TypeError(
+            f"{name} is a SciPy interpolant, which calls its variable x whatever it means; "
+            "wrap it, as in lambda t: f(t)"
+        )
 
 
 def _by_cell(values: Array, sites: Sites, _: float | None) -> Array:

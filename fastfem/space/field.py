@@ -30,6 +30,7 @@ class Field(Sampled):
 
     _label = "u"
     _fluxes: Callable[[Name], Array] | None = None
+    _located: tuple[Sites, Sites] | None = None
     _flux_field: tuple["Field", ...] | None = None
 
     def __init__(self, space: Space, values: ArrayLike, times: ArrayLike | None = None) -> None:
@@ -80,8 +81,10 @@ class Field(Sampled):
         support = self._support
         names = list(axis_names(support.basis.dim, support.basis.radial))
         given = dict(zip(names, x, strict=False)) | named
+        if self._times is not None and t is None:
+            raise ValueError("this field changes in time, so give t=, as a keyword")
         if not given and support.size == 1:
-            probe, shape = np.ones((1, 1)), ()
+            probe, shape = np.ones((1, 1)), np.shape(0)
         elif len(x) + len(named) != len(names) or set(given) != set(names):
             wanted = ", ".join(names + ["t=..."] * (self._times is not None))
             raise TypeError(
@@ -94,6 +97,11 @@ class Field(Sampled):
         if self._times is None and t is None:
             return (probe @ self._values).reshape(shape)[()]
         moments = self._moments(t)
+        if any(1 != a != b != 1 for a, b in zip(shape[::-1], moments.shape[::-1], strict=False)):
+            raise ValueError(
+                f"points of shape {shape} do not broadcast with t of shape {moments.shape}; "
+                "for every point at every time use t=times[:, None]"
+            )
         rows, columns = np.broadcast_arrays(
             np.arange(probe.shape[0]).reshape(shape), np.arange(moments.size).reshape(moments.shape)
         )
@@ -139,7 +147,7 @@ class Field(Sampled):
         """Return the total flux into the body through a boundary, at `t` or at each time."""
         if self._fluxes is None:
             raise ValueError(
-                "flux needs the equation, so only a solution has one, and not its copies"
+                "flux needs the equation, so only solve(problem) and fit.solution have one"
             )
         totals = self._fluxes(boundary)
         if t is None:
@@ -171,8 +179,6 @@ class Field(Sampled):
     def _moments(self, t: ArrayLike | None) -> Array:
         if self._times is None:
             raise ValueError("this field is steady, so leave out t")
-        if t is None:
-            raise ValueError("this field changes in time, so give t=")
         return seconds("t", t)
 
     def _at(self, t: float | None) -> Array:
@@ -190,8 +196,11 @@ class Field(Sampled):
             raise ValueError(
                 f"a {support.basis.dim}D Field cannot be used on a {len(sites.x)}D mesh"
             )
-        own = support.locate("a Field is needed where it has no values: point", sites.points)
-        return support.evaluate(values, own).reshape(sites.shape)
+        located = self._located  # the same sites come back at every time step
+        if located is None or located[0] is not sites:
+            own = support.locate("a Field is needed where it has no values: point", sites.points)
+            located = self._located = sites, own
+        return support.evaluate(values, located[1]).reshape(sites.shape)
 
     def _drawn(self) -> tuple[Array, str, Array, Array]:
         """Return points, a cell type, cells and values at the mesh's own nodes."""
@@ -214,6 +223,11 @@ class Field(Sampled):
             kind, cells = basis.element.facet.name, basis.nodes.facet_nodes(basis.geometry.outer)
         paths = [support.renumbered(curve.path) for curve in support.curves]
         names = list(axis_names(basis.dim, basis.radial))
+        if support.element.dim == 2 and not (varying := np.ptp(points, axis=0) > 0).all():
+            points, names = (
+                points[:, varying],
+                list(np.array(names)[varying]),
+            )  # a flat face is a map
         if support.uniform and times is not None:
             points, kind, values = support.points, "vertex", self._values
         return plotting.Picture(points, kind, cells, paths, values, times, names, self._label, "")

@@ -115,12 +115,12 @@ class Support:
         sites, found = locator.find(points)
         if not found.all():
             first, nodes = int(found.argmin()), self.basis.nodes.points[self.dofs]
-            where = "the mesh" if self.facets is None else "the boundary"
+            where = "the mesh" if self.facets is None else "the boundary in question"
             raise ValueError(
-                f"{name} {first} at {points[first].tolist()} lies outside {where}, which spans "
-                f"{nodes.min(axis=0).tolist()} to {nodes.max(axis=0).tolist()} "
-                f"({np.count_nonzero(~found)} of {len(found)} do); check the units and the order "
-                "of the coordinates"
+                f"{name} {first} at {points[first].tolist()} lies outside {where}, which "
+                f"spans {nodes.min(axis=0).tolist()} to {nodes.max(axis=0).tolist()} "
+                f"({np.count_nonzero(~found)} of {len(found)} do); check the names, the units and "
+                "the order of the coordinates"
             )
         return sites
 

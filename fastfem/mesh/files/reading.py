@@ -42,6 +42,8 @@ def _parse(content: bytes, path: Path) -> RawMesh:
         return read_vtu(content)
     if start.startswith(b"<") and b"<Xdmf" in start:
         return read_xdmf(content, path)
+    if suffix in FORMATS:
+        return read_with_meshio(path)
     if start.startswith(b"$") or b"$MeshFormat" in start:
         return read_gmsh(content)
     if re.search(rb"(?im)^[ \t]*MeshVersionFormatted", start):
@@ -52,8 +54,6 @@ def _parse(content: bytes, path: Path) -> RawMesh:
         return read_abaqus(content, path)
     if start.startswith(b"version https://git-lfs"):
         raise ValueError("it is a Git LFS pointer; fetch the file with 'git lfs pull'")
-    if suffix in FORMATS:
-        return read_with_meshio(path)
     raise ValueError(
         f"it begins with {start[:24]!r}, which is not a Gmsh (.msh), FreeFEM (.msh), "
         "text Medit (.mesh), Abaqus (.inp), Nastran (.bdf), VTK, VTU or XDMF mesh"
