@@ -215,6 +215,7 @@ def _draw_readings(ax: Any, series: Sequence[Readings]) -> None:
             colour += 1
     ax.set(title="Readings", ylabel="value", xlabel=label)
     ax.xaxis.set_visible(False)
+    misses.yaxis.set_major_formatter("{x:.2g}")
     misses.set(xlabel=label, ylabel="miss")
     ax.legend(fontsize="small")
 

@@ -225,14 +225,14 @@ def test_understated_noise_warns_and_costs_little():
 
 
 def test_discretisation_error_above_the_noise_does_not_blow_up():
-    problem, _ = cauchy(CAUCHY[0], 64, 1)
+    problem, _ = cauchy(CAUCHY[0], 256, 1)
     y = np.linspace(0.01, 0.99, 65)
     data = -bump(y) + 1e-8 * np.random.default_rng(0).standard_normal(65)
     with pytest.warns(ff.FastfemWarning, match="stated noise"):
         fit = ff.invert(
             problem, ff.Flux(data, "right", at=np.column_stack([1 + 0 * y, y]), noise=1e-8)
         )
-    assert fit.estimate.error(bump) < 5e-3
+    assert fit.estimate.error(bump) < 2e-3
 
 
 @pytest.mark.parametrize("rule", ["discrepancy", "gcv", "lcurve", "quasi-optimality", "evidence"])

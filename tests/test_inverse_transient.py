@@ -100,9 +100,11 @@ def mode(x, y):
     return np.sin(np.pi * x) * np.sin(np.pi * y)
 
 
-def source_fit(n, steps, order=2, data=None, **options):
+def source_fit(n, steps, order=2, data=None, scheme="auto", **options):
     space, times = ff.Space(unit_mesh("quad", n), order), np.linspace(0, 1, steps + 1)
-    problem = ff.Problem(space, source=ff.Unknown(), boundary=ff.Dirichlet(0), times=times)
+    problem = ff.Problem(
+        space, source=ff.Unknown(), boundary=ff.Dirichlet(0), times=times, scheme=scheme
+    )
     readings = ff.Value(data or (lambda x, y, t: np.sin(np.pi * t) ** 2 * mode(x, y)))
     return ff.invert(problem, readings, **{"alpha": 1e-3, "penalty": "L2"} | options)
 
@@ -114,16 +116,18 @@ def test_the_regularised_source_has_its_independent_values():
     )
 
 
-def test_the_regularised_source_converges_at_order_two_in_level_counts():
+# The damped first steps of "auto" leave a first-order error in the source during those steps.
+@pytest.mark.parametrize(("scheme", "order"), [("crank-nicolson", 1.9), ("auto", 1.8)])
+def test_the_regularised_source_converges_in_level_counts(scheme, order):
     def optimality(t, state):  # of the one mode's amplitude and its source
         u, f = state
         return [f - 2 * np.pi**2 * u, 2 * np.pi**2 * f + (u - np.sin(np.pi * t) ** 2) / 1e-3]
 
     grid = np.linspace(0, 1, 200)
     exact = solve_bvp(optimality, lambda a, b: [a[0], b[1]], grid, np.zeros((2, 200)), tol=1e-7).sol
-    fits = [source_fit(n, 2 * n, 1) for n in (8, 16, 32)]
+    fits = [source_fit(n, 2 * n, 1, scheme=scheme) for n in (8, 16, 32)]
     errors = [fit.estimate.error(lambda x, y, t: exact(t)[1] * mode(x, y)) for fit in fits]
-    assert order_of(errors) > 1.9
+    assert order_of(errors) > order
     assert 0 < fits[2].iterations <= fits[0].iterations + 1
 
 

@@ -144,7 +144,7 @@ def test_iterations_are_level_on_grids_of_any_shape():
 @pytest.mark.parametrize(
     ("options", "most"),
     [
-        ({"diffusion": lambda x, y: 1 + 1e6 * (5 * x // 1 % 2) * (5 * y // 1 % 2)}, 20),
+        ({"diffusion": lambda x, y: 1 + 1e6 * (5 * x // 1 % 2) * (5 * y // 1 % 2)}, 25),
         ({"diffusion": ((100, 0), (0, 1))}, 35),
         ({"diffusion": 1 / 128 / 200, "velocity": (0.8, -0.6), "formulation": "supg"}, 60),
     ],

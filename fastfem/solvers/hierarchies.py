@@ -72,6 +72,8 @@ def _ruge_stuben(matrix: Sparse) -> Sparse:
     columns, (splitting, bias) = strong.tocsc(), np.zeros((2, size), np.int32)
     graphs = strong.indptr, strong.indices, columns.indptr, columns.indices
     core.rs_cf_splitting(size, *graphs, bias, splitting)
+    if matrix.nnz < 14 * size:  # halves the iterations on irregular meshes, but is dear in 3D
+        core.rs_cf_splitting_pass2(size, strong.indptr, strong.indices, splitting)
     core.remove_strong_FF_connections(size, strong.indptr, strong.indices, strong.data, splitting)
     strong.eliminate_zeros()
     indptr = np.empty(size + 1, np.int32)
