@@ -83,8 +83,9 @@ class Field(Sampled):
         given = dict(zip(names, x, strict=False)) | named
         if self._times is not None and t is None:
             raise ValueError("this field changes in time, so give t=, as a keyword")
+        shape: tuple[int, ...]
         if not given and support.size == 1:
-            probe, shape = np.ones((1, 1)), np.shape(0)
+            probe, shape = np.ones((1, 1)), ()
         elif len(x) + len(named) != len(names) or set(given) != set(names):
             wanted = ", ".join(names + ["t=..."] * (self._times is not None))
             raise TypeError(
@@ -97,7 +98,9 @@ class Field(Sampled):
         if self._times is None and t is None:
             return (probe @ self._values).reshape(shape)[()]
         moments = self._moments(t)
-        if any(1 != a != b != 1 for a, b in zip(shape[::-1], moments.shape[::-1], strict=False)):
+        if any(
+            len({*pair} - {1}) > 1 for pair in zip(shape[::-1], moments.shape[::-1], strict=False)
+        ):
             raise ValueError(
                 f"points of shape {shape} do not broadcast with t of shape {moments.shape}; "
                 "for every point at every time use t=times[:, None]"
