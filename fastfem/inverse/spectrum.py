@@ -35,9 +35,9 @@ class Spectrum:
     @property
     def least_alpha(self) -> float:
         """An alpha well below the smallest mode, and below the ratio of noise to any signal."""
-        least = self.sigmas[-1] ** 2
-        if self.count > len(self.sigmas) and self.coefficients.any():
-            noise = self.rest / (self.count - len(self.sigmas))
+        least, beyond = self.sigmas[-1] ** 2, self.count - len(self.sigmas)
+        noise = min(self.variance or np.inf, self.rest / beyond if beyond > 0 else np.inf)
+        if self.coefficients.any():
             ratio = noise / np.max((self.coefficients / self.sigmas) ** 2)
             least = np.clip(ratio, 1e-24 * least, least)
         return float(least / 1e3)
