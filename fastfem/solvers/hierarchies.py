@@ -69,7 +69,10 @@ def _ruge_stuben(matrix: Sparse) -> Sparse:
     size, strong = matrix.shape[0], strong_couplings(matrix)
     if not strong.nnz:
         return sp.csr_array((size, 0))
-    columns, (splitting, bias) = strong.tocsc(), np.zeros((2, size), np.int32)
+    columns = sp.csr_array(
+        (np.ones(strong.nnz, bool), strong.indices, strong.indptr), strong.shape
+    ).tocsc()
+    splitting, bias = np.zeros((2, size), np.int32)
     graphs = strong.indptr, strong.indices, columns.indptr, columns.indices
     core.rs_cf_splitting(size, *graphs, bias, splitting)
     if matrix.nnz < 14 * size:  # halves the iterations on irregular meshes, but is dear in 3D

@@ -86,7 +86,7 @@ def solve_definite(strict: Csr, starts: Array, pivots: Array, x: Array, work: Ar
         for done in range(last - first - 1, -1, -1):
             at, column = extent(strict, first + done)[0] - done, unsigned(first + done)
             whole, sums = done + (length - done) % CELLS, cell_zero()
-            for i in range(whole, length, CELLS):
+            for i in range(length - CELLS, whole - 1, -CELLS):  # one stream, for the prefetcher
                 sums += load_run(work, i) * load_run(data, at + i)
             value = x[column] / pivots[column]
             for i in range(done, whole):
