@@ -154,8 +154,8 @@ def columns():
     whole = timed(lambda: ff.Solver(matrix).solve(b), 2)[0]
     yield race("64 columns, with set-up", whole, "PARDISO", factorising + solving)
     del pardiso, other
-    direct = ff.Solver(matrix, "direct")
-    set_up = timed(lambda: direct.solve(b[:, :32]))[0]
+    set_up, direct = timed(lambda: ff.Solver(matrix, "direct"))
+    set_up += timed(lambda: direct.solve(b[:, :32]))[0]
     ours, other = timed(lambda: direct.solve(b), 2)
     agree(x, other, 1e-8)
     work = f'Each of 64 columns, `method="direct"` after {set_up - ours / 2:.0f} s of set-up'
@@ -216,6 +216,7 @@ print(peers.timed(lambda: solver.solve(b), 4)[0])"""
 @needs_pardiso
 def inversion():
     sizes, rows = [128, 256, 512, 1024], []
+    peers.expert_cauchy(ff.Mesh.rectangle(32, 32), jobs.ALPHA)  # loads the libraries
     for n in sizes:
         ours, estimate = timed(lambda n=n: jobs.cauchy_estimate(n), 3)
         expert, plain, other = peers.expert_cauchy(ff.Mesh.rectangle(n, n), jobs.ALPHA)

@@ -272,6 +272,7 @@ def test_hats_in_time_gaps_and_pandas():
         for data in (frame["u"], frame[["u"]].convert_dtypes())
     ]
     assert fits[0].estimate.values.shape == (16, 1)
+    assert fits[0].estimate(0, t=0.6) == fits[0].estimate(t=0.6)
     assert (fits[0].estimate.values == fits[1].estimate.values).all()
     assert relative_error(fits[0].estimate, pulse) < 0.02
 
@@ -326,6 +327,23 @@ def test_the_measured_steel_slab(outside):
     )
     fit = ff.invert(problem, ff.Value(table["Temperature"], at=[0.00445]))
     assert np.linalg.norm(fit.estimate(t=times) - measured) < 0.17 * np.linalg.norm(measured)
+
+
+def test_an_interrupt_in_one_thread_stops_the_others():
+    calls = []
+
+    def diffusion(t):
+        calls.append(t)
+        if len(calls) == 700:
+            raise KeyboardInterrupt
+        return 1
+
+    space, times = ff.Space(ff.Mesh.interval(4)), np.linspace(0, 1, 501)
+    boundary = {"left": ff.Neumann(ff.Unknown())}
+    problem = ff.Problem(space, diffusion=diffusion, boundary=boundary, times=times)
+    with pytest.raises(KeyboardInterrupt):
+        ff.invert(problem, ff.Value(times, at=[1]))
+    assert len(calls) < 1500
 
 
 def test_bad_transient_inversions_are_named():

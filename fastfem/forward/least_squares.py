@@ -8,6 +8,7 @@ and of the mismatch in each natural condition, has a symmetric positive definite
 A time step adds capacity (u - u_old) / tau to the second residual.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,7 +22,6 @@ from fastfem.forward.problem import Problem
 from fastfem.forward.schedule import Schedule
 from fastfem.forward.sequence import Sequence, Systems
 from fastfem.forward.steady import Equilibrium, floating_pieces, known_load, require_balance
-from fastfem.forward.stepping import Stepper
 from fastfem.forward.system import System
 from fastfem.mesh.mesh import Name
 from fastfem.mesh.sites import Sites, dot
@@ -73,27 +73,30 @@ class LeastSquares:
             state[: self.size] -= floating @ equilibrium.means(state[: self.size])
         return state
 
-    def march(self, stepper: Stepper, u: Array) -> Iterator[tuple[int, Array]]:
+    def march(self, schedule: Schedule, u: Array) -> Iterator[tuple[int, Array]]:
         """Yield each level and its state. The flux, which has no memory, is interpolated."""
-        schedule: Schedule = stepper.schedule
+        nearest = np.clip(np.arange(len(schedule) + 1), 1, len(schedule) - 1)
+        waiting, fluxes = deque([(0, u)]), deque[Array](maxlen=2)
+        for step, (after, flux) in enumerate(self._steps(schedule, u)):
+            waiting.append((step + 1, after))
+            fluxes.append(flux)
+            while waiting and nearest[waiting[0][0]] <= step:
+                level, values = waiting.popleft()
+                before, now = schedule.centres[[step - 1, step]]
+                share = (schedule.levels[level] - now) / (now - before) if step else 0
+                yield level, np.append(values, flux + share * (flux - fluxes[0]))
+
+    def _steps(self, schedule: Schedule, u: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield u after each step, and the flux at the step's centre."""
         taus, centres = schedule.taus, schedule.centres
         systems = Systems(lambda j: self._system(centres[j], taus[j]), taus, self.model.uses_time)
         sequence = Sequence(systems)
-        states = [u]
-        fluxes: list[Array] = []
         for step, theta in enumerate(schedule.thetas):
-            around, blend = schedule.levels[step : step + 2], np.array([1 - theta, theta])
-            load = self._load(centres[step], taus[step], list(around), blend, states[-1])
+            around, blend = list(schedule.levels[step : step + 2]), np.array([1 - theta, theta])
+            load = self._load(centres[step], taus[step], around, blend, u)
             centre = sequence.solve(step, load, False, None)[:, 0]
-            states = [*states[-2:], states[-1] + (centre[: self.size] - states[-1]) / theta]
-            fluxes = [*fluxes[-1:], centre[self.size :]]
-            last = step == len(schedule) - 1
-            for level in range(0 if step <= 1 else step, step + 1 + last) if step or last else ():
-                flux = fluxes[-1]
-                if step:
-                    share = (schedule.levels[level] - centres[step]) / np.diff(centres)[step - 1]
-                    flux = flux + share * (fluxes[1] - fluxes[0])
-                yield level, np.append(states[level - step - 2], flux)
+            u = u + (centre[: self.size] - u) / theta
+            yield u, centre[self.size :]
 
     def total_flux(self, states: Array, boundary: Name) -> Array:
         """Integrate the normal flux of each state over a boundary."""

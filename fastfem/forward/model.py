@@ -86,7 +86,7 @@ class Model:
     @cached_property
     def border(self) -> Array:
         """The free rows that touch a fixed one."""
-        indptr, indices, _ = self.basis.assembler.pattern
+        indptr, indices = self.basis.assembler.pattern
         rows = np.flatnonzero(self.fixed)
         counts = indptr[rows + 1] - indptr[rows]
         places = np.repeat(indptr[rows] - np.cumsum(counts) + counts, counts) + np.arange(

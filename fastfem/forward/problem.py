@@ -54,7 +54,7 @@ class Problem:
             raise ValueError("times needs at least two entries: the start and the end of a step")
         transient = {"capacity": capacity, "inertia": inertia, "initial": initial}
         for name, given in transient.items():
-            if not (timed or given is None or _is_zero(given)):
+            if not (timed or _is_zero(given)):
                 raise ValueError(f"{name} is given but the problem is steady; give times= as well")
         if not (wave or _is_zero(initial_rate)):
             raise ValueError("initial_rate is given but there is no inertia; give inertia= as well")
@@ -68,7 +68,7 @@ class Problem:
 
         terms = (
             coefficient("diffusion", diffusion, "tensor", "positive"),
-            coefficient("velocity", (0,) * basis.dim if velocity is None else velocity, "vector"),
+            coefficient("velocity", (0,) * basis.dim if _is_zero(velocity) else velocity, "vector"),
             coefficient("reaction", reaction, "scalar"),
         )
         weights = []
@@ -108,4 +108,4 @@ class Problem:
 
 
 def _is_zero(given: Given) -> bool:
-    return isinstance(given, Real) and given == 0
+    return given is None or (isinstance(given, Real) and given == 0)

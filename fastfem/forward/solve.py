@@ -129,7 +129,9 @@ def _runs(stepper: Stepper, squares: LeastSquares | None) -> Iterator[tuple[int,
     load, rate = stepper.known_start()
     u = stepper.projection.solve(load[:, None]) if load.any() else load[:, None]
     if squares is not None:
-        yield from ((level, state[None]) for level, state in squares.march(stepper, u[:, 0]))
+        yield from (
+            (level, state[None]) for level, state in squares.march(stepper.schedule, u[:, 0])
+        )
         return
     yield 0, u.T
     for steps, states in stepper.march(

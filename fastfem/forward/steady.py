@@ -99,7 +99,7 @@ def floating_pieces(model: Model) -> Sparse:
     basis = model.basis
     labels = np.zeros(basis.size, np.int32)
     if basis.nesting is None or not basis.nesting.axes:
-        indptr, indices, _ = basis.assembler.pattern
+        indptr, indices = basis.assembler.pattern
         graph = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(basis.size,) * 2)
         labels = connected_components(graph, connection="strong")[1]
     loose = np.ones(labels.max() + 1, bool)

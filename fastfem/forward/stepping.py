@@ -193,7 +193,7 @@ def _band(model: Model) -> tuple[Array, int] | None:
     size = model.basis.size
     if size > 3000 and model.basis.dim > 1:
         return None
-    indptr, indices, _ = model.basis.assembler.pattern
+    indptr, indices = model.basis.assembler.pattern
     graph = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(size, size))
     rows = np.repeat(np.arange(size), np.diff(indptr))
     orders = np.arange(size), np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))

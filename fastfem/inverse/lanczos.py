@@ -126,12 +126,7 @@ def iterate(
             error = process.diagonal[-1][0] * process.below[-1][0] * abs(last_row @ amounts)
             converged = error <= tolerance * alpha * np.linalg.norm(amounts)
             if last or (converged and (not searching or _has_explored(spectrum, choice))):
-                return (
-                    spectrum,
-                    choice,
-                    process.steps,
-                    converged or process.exhausted,
-                )
+                return spectrum, choice, process.steps, converged or process.exhausted
 
 
 def _has_explored(spectrum: Spectrum, choice: Choice) -> bool:

@@ -20,6 +20,9 @@ from fastfem_kernels import assembly, pattern
 Sampler = Callable[[Sites], Array]
 """Gives a coefficient as (*components, cells or 1, points or 1)."""
 
+Rows = tuple[Array, list[Array], Array]
+"""indptr, each thread's columns, and the place of each local entry within its row."""
+
 _ABSENT = frozen(np.zeros((0, 1, 1)))
 _THREAD_WORK = 200_000
 """The fewest local matrix entries that are worth a thread."""
@@ -37,10 +40,15 @@ class Assembler:
         self._schedules: dict[int, tuple[Array, list[Array]]] = {}
         self._kept: dict[tuple[int, int, int], list[Sites]] = {}
 
-    def matrix(self, degree: int, terms: Sequence[Sampler | None], varying: bool) -> Sparse:
-        """Assemble diffusion, velocity and reaction. The result shares the pattern's indices."""
-        indptr, indices, slots = self.pattern
-        data = np.zeros(len(indices))
+    def matrix(
+        self, degree: int, terms: Sequence[Sampler | None], varying: bool, own: bool
+    ) -> Sparse:
+        """Assemble diffusion, velocity and reaction.
+
+        The result shares its index arrays with other matrices, unless it must `own` them.
+        """
+        indptr, pieces, slots = self._rows
+        data = np.zeros(indptr[-1])
         kernel = assembly.matrix_kernel(*self._sizes)
 
         def add(arguments: tuple[Any, ...], sites: Sites) -> None:
@@ -48,6 +56,7 @@ class Assembler:
             kernel(*arguments, samples, (indptr.view("u4"), slots, data))
 
         self._run(degree, add, varying)
+        indptr, indices = (indptr.copy(), _joined(pieces)) if own else self.pattern
         matrix = sp.csr_array((data, indices, indptr), shape=(self.size, self.size))
         matrix.has_canonical_format = True
         return matrix
@@ -100,14 +109,21 @@ class Assembler:
         return self._schedules[len(runs)]
 
     @cached_property
-    def pattern(self) -> tuple[Array, Array, Array]:
-        """The CSR index arrays, and the place of each local entry within its row."""
+    def pattern(self) -> tuple[Array, Array]:
+        """The shared CSR index arrays."""
+        indptr, pieces, _ = self._rows
+        indices = _joined(pieces)
+        pieces[:] = np.array_split(indices, len(pieces))  # frees the first copy
+        return indptr, indices
+
+    @cached_property
+    def _rows(self) -> Rows:
         cells, functions = self.nodes.cells.shape
         require_memory("assembly", 9 * cells * functions**2, "use a coarser mesh")
-        indptr, indices, slots = self._pattern(np.uint8)
-        return self._pattern(np.uint32) if np.diff(indptr).max() > 256 else (indptr, indices, slots)
+        rows = self._list_rows(np.uint8)
+        return self._list_rows(np.uint32) if np.diff(rows[0]).max() > 256 else rows
 
-    def _pattern(self, slot_type: type[np.unsignedinteger[Any]]) -> tuple[Array, Array, Array]:
+    def _list_rows(self, slot_type: type[np.unsignedinteger[Any]]) -> Rows:
         dofs, functions = self.nodes.cells.view("u4").ravel(), self.nodes.element.size
         chains = np.empty(self.size, np.int32), np.empty(len(dofs), np.int32)
         indptr, slots = (
@@ -127,11 +143,12 @@ class Assembler:
         if (entries := sum(map(len, pieces))) > INDEX_LIMIT:
             raise ValueError(f"the matrix has {entries:,} entries; the limit is {INDEX_LIMIT:,}")
         np.cumsum(indptr, out=indptr)
-        return indptr, joined(pieces), slots.reshape(-1, functions**2)
+        return indptr, pieces, slots.reshape(-1, functions**2)
 
 
-def joined(pieces: Sequence[Array]) -> Array:
+def _joined(pieces: list[Array]) -> Array:
     """Concatenate in threads: touching fresh memory is the slow part of a copy."""
+    pieces = list(pieces)
     out = np.empty(sum(map(len, pieces)), pieces[0].dtype)
     ends = pairwise(np.cumsum([0, *map(len, pieces)]))
     targets = [out[start:stop] for start, stop in ends]

@@ -15,13 +15,14 @@ def bilinear(
     diffusion: Coefficient | None = None,
     velocity: Coefficient | None = None,
     reaction: Coefficient | None = None,
+    own: bool = False,
 ) -> Sparse:
     """Assemble (diffusion grad u, grad v) + (velocity . grad u + reaction u, v) in one pass."""
     terms = [None if c is None or c.is_zero else c for c in (diffusion, velocity, reaction)]
     present = [(2 - k, term) for k, term in enumerate(terms) if term is not None]
     degree = max((basis.degree(k, term.varies_in_cell) for k, term in present), default=0)
     samplers = [None if term is None else term.at(t) for term in terms]
-    return basis.assembler.matrix(degree, samplers, any(term.varies for _, term in present))
+    return basis.assembler.matrix(degree, samplers, any(term.varies for _, term in present), own)
 
 
 def linear(basis: Basis, source: Coefficient, t: float | None = None) -> Array:

@@ -5,11 +5,9 @@ import numpy as np
 from fastfem.checks import Array, brief, instance, whole_number
 from fastfem.mesh.mesh import Mesh
 from fastfem.solvers.arrays import Sparse
-from fastfem.space.assembler import joined
 from fastfem.space.basis import Basis
 from fastfem.space.coefficients import Coefficient, Given
 from fastfem.space.forms import bilinear, linear
-from fastfem.threads import shares
 
 
 class Space:
@@ -82,9 +80,5 @@ class Space:
         return f"<Space {name}, {where}, {self.size:,} degrees of freedom>"
 
     def _matrix(self, **terms: Coefficient) -> Sparse:
-        matrix = bilinear(self._basis, None, **terms)
         # Users may change their matrix in place, and the kernels rely on the pattern.
-        indices = matrix.indices
-        matrix.indices = joined([indices[part] for part in shares(len(indices), 500_000)])
-        matrix.indptr = matrix.indptr.copy()
-        return matrix
+        return bilinear(self._basis, None, own=True, **terms)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from fastfem_kernels.compile import Array, inline, specialised
 from fastfem_kernels.lanes import CELLS, cell_zero, lane, magnitude, scratch, with_lane
+from fastfem_kernels.sparse import unsigned
 
 
 class Tables(NamedTuple):
@@ -37,14 +38,11 @@ class Cells(NamedTuple):
 def _gather(cells: Cells, batch: Array, first: int, nodes: int, dim: int, x: Any) -> None:
     for node in range(nodes):
         for axis in range(dim):
-            x[node * dim + axis] = cell_zero()
-    for k in range(CELLS):
-        cell = batch[min(first + k, len(batch) - 1)]
-        for node in range(nodes):
-            point = cells.nodes[cell, node]
-            for axis in range(dim):
-                at = node * dim + axis
-                x[at] = with_lane(x[at], k, cells.points[point, axis])
+            value = cell_zero()
+            for k in range(CELLS):
+                cell = batch[unsigned(min(first + k, len(batch) - 1))]
+                value = with_lane(value, k, cells.points[cells.nodes[cell, node], axis])
+            x[node * dim + axis] = value
 
 
 @inline
@@ -174,11 +172,11 @@ def matrix_kernel(dim: int, nodes: int, functions: int) -> Callable[..., None]:
                     for j in range(i):
                         local[j * functions + i] = local[i * functions + j]
             for k in range(min(CELLS, len(batch) - first)):
-                cell = batch[first + k]
+                cell = batch[unsigned(first + k)]
                 for i in range(functions):
                     row = cells.dofs[cell, i]
                     if cells.owners[row] == thread:
-                        start = indptr[row]
+                        start = unsigned(indptr[row])
                         for j in range(functions):
                             entry = i * functions + j
                             data[start + slots[cell, entry]] += lane(local[entry], k)

@@ -151,7 +151,13 @@ def scratch(_: Any, length: Any) -> Any:
 @_intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
     """Return one lane as a scalar."""
-    return value.dtype(value, index), lambda _, builder, __, args: builder.extract_element(*args)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # An index that is visibly in range lets LLVM read the one lane straight from memory.
+        masked = builder.and_(args[1], args[1].type(value.width - 1))
+        return builder.extract_element(args[0], masked)
+
+    return value.dtype(value, index), generate
 
 
 @_intrinsic

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache
 
 from fastfem_kernels.compile import Array, kernel, specialised
+from fastfem_kernels.sparse import unsigned
 
 
 @kernel
@@ -35,31 +36,32 @@ def row_kernel(functions: int) -> Callable[..., int]:
     ) -> int:
         heads, links = chains
         columns, lengths, slots = out
-        end = 0
+        end, width = 0, unsigned(functions)
         for row in range(first, last):
-            start, place = end, heads[row]
+            start, place = end, heads[unsigned(row)]
             while place >= 0:
-                cell = place - place % functions
+                cell = unsigned(place) // width * width
                 for j in range(functions):
-                    column = dofs[cell + j]
+                    column = dofs[cell + unsigned(j)]
                     if seen[column] <= start:
                         at = end
-                        while at > start and columns[at - 1] > column:
-                            columns[at] = columns[at - 1]
+                        while at > start and columns[unsigned(at - 1)] > column:
+                            columns[unsigned(at)] = columns[unsigned(at - 1)]
                             at -= 1
-                        columns[at] = column
+                        columns[unsigned(at)] = column
                         end += 1
                         seen[column] = end
-                place = links[place]
-            lengths[row] = end - start
+                place = links[unsigned(place)]
+            lengths[unsigned(row)] = end - start
             for at in range(start, end):
-                seen[columns[at]] = at + 1
-            place = heads[row]
+                seen[columns[unsigned(at)]] = at + 1
+            place = heads[unsigned(row)]
             while place >= 0:
-                cell = place - place % functions
+                cell = unsigned(place) // width * width
                 for j in range(functions):
-                    slots[place * functions + j] = seen[dofs[cell + j]] - start - 1
-                place = links[place]
+                    slot = seen[dofs[cell + unsigned(j)]] - start - 1
+                    slots[unsigned(place * functions + j)] = slot
+                place = links[unsigned(place)]
         return end
 
     return specialised(list_columns, functions)
