@@ -46,7 +46,7 @@ ax.plot(z, true_flux(z) / 1e3, "k--", linewidth=1, label="true")
 ax.plot(heights, -readings / 1e3, ".", label="read on the wall")
 ax.set(xlabel="height z (m)", ylabel="normal field (kV/m)")
 to_charge = 1e9 * PERMITTIVITY
-charge = ax.secondary_yaxis("right", (lambda e: e * to_charge, lambda q: q / to_charge))
+charge = ax.secondary_yaxis("right", functions=(lambda e: e * to_charge, lambda q: q / to_charge))
 charge.set_ylabel("surface charge (µC/m²)")
 ax.legend()
 figure.savefig("rod.png", dpi=110)
