@@ -19,7 +19,6 @@ from fastfem import threads
 from fastfem.forward.steady import Equilibrium
 from fastfem.solvers import engine, hierarchies
 from fastfem.solvers.arrays import Block, parts
-from fastfem.solvers.direct import Factors
 from fastfem.solvers.multigrid import Cycle, Multigrid
 from fastfem_kernels import cycle, vectors
 
@@ -50,7 +49,8 @@ def test_every_column_meets_the_tolerance(method, velocity, count):
     solver, b = ff.Solver(matrix, method), columns(matrix, count)
     assert_solved(matrix, solver.solve(b), b)
     assert solver._engine.symmetric == (velocity is None)
-    assert (solver.iterations == 0) if method == "direct" else (0 < solver.iterations < 12)
+    iterative = method == "amg" or (method == "auto" and velocity is not None)
+    assert (0 < solver.iterations < 12) if iterative else (solver.iterations == 0)
 
 
 @pytest.mark.parametrize("visits", [1, 2])
@@ -72,17 +72,6 @@ def test_the_cycle_equals_its_numpy_twin(visits):
     expected = twin(0, b)
     assert ours.run() == pytest.approx(np.sum(b * expected, axis=0), rel=1e-4)
     assert np.abs(scale * ours.result.array - expected).max() < 1e-4 * np.abs(expected).max()
-
-
-def test_supernodal_and_block_substitution_equal_dense_algebra():
-    matrix = laplacian(24)
-    factors, b = Factors(matrix, definite=True), columns(matrix, 5)
-    factors.earn_trust()
-    assert factors.trusted
-    expected = np.linalg.solve(matrix.toarray(), b)
-    assert factors.solve(b) == pytest.approx(expected)
-    assert factors.solve(b[:, :1]) == pytest.approx(expected[:, :1])
-    assert factors.inverse_root(factors.inverse_root(b, True), False) == pytest.approx(expected)
 
 
 def test_row_kernels_compile_to_vector_instructions():

@@ -210,7 +210,7 @@ def test_the_banded_kernel_equals_the_general_stepper(monkeypatch, inertia):
 )
 def test_set_ups_are_reused(monkeypatch, times, diffusion, most):
     set_ups = []
-    for module, name in (direct, "splu"), (hierarchies, "nested"):
+    for module, name in (direct, "Lu"), (direct, "Cholesky"), (hierarchies, "nested"):
         original = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, f=original, **k: set_ups.append(1) or f(*a, **k)

@@ -8,8 +8,9 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.forward.system import System
-from fastfem.solvers.direct import Factors
+from fastfem.solvers.cholesky import Cholesky
 from fastfem.solvers.engine import Engine
+from fastfem.solvers.iteration import Factors
 
 _SINGLY = 4
 """With no help from blocks or threads, a step costs multigrid as much as this many columns."""
@@ -54,7 +55,7 @@ class Sequence:
         """Solve one step's system."""
         if (system := self.systems.shared(step)) is not None:
             x = system.solve(b, transposed, guess)
-            if isinstance(factors := system.engine_for(transposed).active, Factors):
+            if isinstance(factors := system.engine_for(transposed).active, Cholesky):
                 factors.earn_trust()
             self.direct = isinstance(factors, Factors)
             return x

@@ -35,6 +35,14 @@ class System:
         """Return the engine that solves for the free rows."""
         return self._transposed if transposed and not self.engine.symmetric else self.engine
 
+    def free_load(self, load: Array, transposed: bool = False) -> Array:
+        """Take the fixed values out of a load, and return them; their effect stays in it."""
+        given = load[self.fixed]
+        load[self.fixed] = 0
+        if not transposed and given.any():
+            load[self.border] -= self.coupling @ given
+        return np.asarray(given)
+
     def solve(
         self,
         load: Array,
@@ -56,10 +64,7 @@ class System:
             if extra is not None:
                 for column in np.flatnonzero(extra[1]):
                     b[:, column] += extra[1][column] * extra[0]
-            given = b[self.fixed]
-            b[self.fixed] = 0
-            if not transposed and given.any():
-                b[self.border] -= self.coupling @ given
+            given = self.free_load(b, transposed)
             if guess is not None:
                 x[:] = guess
                 x[self.fixed] = 0

@@ -13,11 +13,10 @@ import scipy.sparse as sp
 from fastfem.checks import Array, positive_number
 from fastfem.forward.data import Latest
 from fastfem.forward.problem import Problem
-from fastfem.inverse.maps import inverse_root
+from fastfem.inverse.maps import Linear, Map, inverse_root, kronecker
 from fastfem.inverse.measurements import Measurement, Value
 from fastfem.inverse.observation import Observation
 from fastfem.solvers.arrays import Sparse
-from fastfem.solvers.direct import Factors
 from fastfem.space.basis import diagonal
 from fastfem.space.coefficients import Given
 from fastfem.space.field import Field
@@ -46,8 +45,13 @@ class Image(Observation):
         self.size = self.shape[0] * self.shape[1]
 
     @cached_property
-    def _factors(self) -> Factors:
-        return Factors(self._tests @ self._values, definite=True)
+    def _mass(self) -> Sparse:
+        return self._tests @ self._values
+
+    @cached_property
+    def _root(self) -> Map:
+        """T, for which R is T.T times the mass matrix."""
+        return inverse_root(self._mass)
 
     @cached_property
     def weights(self) -> Array:
@@ -64,7 +68,7 @@ class Image(Observation):
         for level, t in enumerate(times):
             samples = coefficient.full(self.sites, t).ravel()
             loads[level], squares[level] = self._tests @ samples, samples**2 @ self._volumes
-        rows = (inverse_root(self._factors).T @ loads.T).T
+        rows = (self._root.T @ loads.T).T
         beyond = squares - np.einsum("ij,ij->i", rows, rows)
         beyond[beyond < 1e-13 * squares] = 0
         return (rows * self.weights[..., 0]).ravel(), float(beyond @ self.weights.ravel() ** 2)
@@ -72,7 +76,7 @@ class Image(Observation):
     def shown(self, rows: Array) -> Array:
         """Return the nodal values of weighted rows."""
         plain = rows.reshape(self.shape[:2]) / self.weights[..., 0]
-        return np.asarray(inverse_root(self._factors) @ plain.T).T[..., None]
+        return np.asarray(self._root @ plain.T).T[..., None]
 
     def presented(self, rows: Array) -> Field:
         """Return a field, which is zero outside the region."""
@@ -81,8 +85,12 @@ class Image(Observation):
         return Field._on(self.support, values, self.times, "prediction")
 
     def taps(self) -> list[Latest[Sparse]]:
-        """Return the matrix R on all nodes."""
-        root = self._factors.root()
-        arrays = root.data, self.dofs.astype(np.int32)[root.indices], root.indptr
+        """Return the mass matrix, with a column for every node."""
+        mass = self._mass
+        arrays = mass.data, self.dofs.astype(np.int32)[mass.indices], mass.indptr
         matrix = sp.csr_array(arrays, shape=(len(self.dofs), self.basis.size))
         return [Latest(lambda _: matrix, False)]
+
+    def finish(self) -> Linear:
+        """Return the map from the taps to R u at the readings' times."""
+        return kronecker(self.blend, self._root.T)

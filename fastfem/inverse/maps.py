@@ -14,7 +14,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Product, Sparse
-from fastfem.solvers.direct import Factors, factorise
+from fastfem.solvers.cholesky import Cholesky
+from fastfem.solvers.direct import definite
 from fastfem.solvers.engine import Engine
 from fastfem.solvers.workers import Workers
 
@@ -123,6 +124,7 @@ class _Solve:
 
     def __call__(self, x: Array) -> Array:
         self.engine.expect(x.shape[1])
+        self.engine.current()
         return Workers(self.engine).apply("solve", x, len(x))[0]
 
 
@@ -135,18 +137,18 @@ def inverse(matrix: Sparse, method: str = "auto", nesting: Any = None) -> Map:
 
 
 class _Root:
-    def __init__(self, factors: Factors, back: bool) -> None:
+    def __init__(self, factors: Cholesky, back: bool) -> None:
         self.factors, self.back, self.column_bytes = factors, back, 24 * factors.size
 
     def __call__(self, x: Array) -> Array:
         return Workers(self).apply("block", x, len(x))[0]
 
     def block(self, x: Array, out: Array) -> int:
-        out[:] = self.factors.inverse_root(x, self.back)
+        self.factors.solve(x, out, forward=self.back, backward=not self.back)
         return 0
 
 
-def inverse_root(gram: Sparse | Factors) -> Map:
-    """Return T with T T.T the inverse of a positive definite matrix, or of its factors."""
-    factors = gram if isinstance(gram, Factors) else factorise(sp.csr_array(gram), True, 0, False)
+def inverse_root(gram: Sparse) -> Map:
+    """Return T with T T.T the inverse of a positive definite matrix."""
+    factors = definite(gram)
     return Map((factors.size,) * 2, _Root(factors, False), _Root(factors, True))

@@ -33,7 +33,11 @@ class Pipeline:
         self.drive, self.pde, self.rows, self.readouts = drive, pde, rows, readouts
         self.ends = np.cumsum([readout.of_states.shape[0] for readout in readouts])
         self.levels = 1 if pde.schedule is None else len(pde.schedule.times)
-        self.column_bytes = pde.column_bytes + 24 * (drive.shape[0] + int(self.ends[-1]))
+
+    @property
+    def column_bytes(self) -> int:
+        """The work space of one column."""
+        return self.pde.column_bytes + 24 * int(self.drive.shape[0] + self.ends[-1])
 
     def forward(self, x: Array, out: Array) -> int:
         """Apply [K, offset]: the last row of `x` multiplies the offset."""

@@ -5,16 +5,23 @@ kept. `known` says how much of the problem's own load each column carries as wel
 the first load gives the initial state and each later one drives a step.
 """
 
+import threading
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastfem.checks import Array
+from fastfem.forward.condensed import Condensed
 from fastfem.forward.problem import Problem
 from fastfem.forward.steady import Equilibrium, known_load
 from fastfem.forward.stepping import Stepper
 from fastfem.forward.system import Rows, System
+from fastfem.solvers.krylov import StalledError
+
+_COLUMNS = 25
+"""A reduction takes about this many solves at the least."""
 
 
 class Steady:
@@ -26,26 +33,59 @@ class Steady:
         self.load = known_load(problem._model)
         self.size, self.steps, self.schedule = len(self.load), 1, None
         self.floating, self.balances = self.equilibrium.floating, self.equilibrium.balances
+        self._condensed: Condensed | None = None
+        self._tried, self._lock = False, threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "equilibrium"}
+        """Travel without the set-up, which a worker does for itself."""
+        return vars(self) | {
+            "equilibrium": None,
+            "_condensed": None,
+            "_tried": False,
+            "_lock": None,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     @property
     def column_bytes(self) -> int:
         """The work space of one column."""
-        return self.system.engine.column_bytes
+        return self.size if self._condensed else self.system.engine.column_bytes
 
     def expect(self, columns: int) -> None:
         """Announce more columns."""
-        self.system.engine.expect(columns)
+        if self._condensed is None:
+            self.system.engine.expect(columns)
+
+    def prepare(self, columns: int, driven: Rows, watched: Rows) -> None:
+        """Set up for more columns, while all threads are free to help."""
+        if self._condense(driven, watched, columns) is None:
+            self.system.engine.expect(columns)
+            self.system.engine.current()
 
     def forward(self, loads: Array, known: Array, driven: Rows, watched: Rows) -> Array:
         """Map (1, driven, k) loads to (1, watched, k) states."""
+        if condensed := self._condense(driven, watched):
+            return np.asarray(condensed.forward(loads[0]) + condensed.offset * known)[None]
         return self.system.solve(loads[0], rows=(driven, watched), extra=(self.load, known))[None]
 
     def adjoint(self, seeds: Array, driven: Rows, watched: Rows) -> Array:
         """Apply the transpose of `forward`."""
+        if condensed := self._condense(driven, watched):
+            return condensed.adjoint(seeds[0])[None]
         return self.system.solve(seeds[0], transposed=True, rows=(watched, driven))[None]
+
+    def _condense(self, driven: Rows, watched: Rows, columns: int = 0) -> Condensed | None:
+        """Return the system between a few rows, which are the same each time, if that pays."""
+        if isinstance(driven, slice) or isinstance(watched, slice):
+            return None
+        with self._lock, suppress(StalledError):
+            if not self._tried and 4 * (len(driven) + len(watched)) < self.size:
+                self._tried = True
+                columns = max(columns, min(_COLUMNS, len(driven), len(watched)))
+                self._condensed = Condensed(self.system, (driven, watched), self.load, columns)
+        return self._condensed
 
     def release(self) -> None:
         """Free the work space."""
@@ -68,6 +108,9 @@ class Transient:
 
     def expect(self, columns: int) -> None:
         """Do nothing: a sweep announces its own steps."""
+
+    def prepare(self, columns: int, driven: Rows, watched: Rows) -> None:
+        """Do nothing: a sweep sets up as it goes."""
 
     def release(self) -> None:
         """Do nothing: a sweep's work space is small beside its results."""

@@ -66,7 +66,10 @@ class Response:
 
     def _spread(self, method: str, columns: Array, rows: int) -> Array:
         self.solves += columns.shape[1]
-        self.pde.expect(columns.shape[1])
+        if self.workers.local:
+            self.pde.prepare(columns.shape[1], *self.pipeline.rows)
+        else:
+            self.pde.expect(columns.shape[1])
         return self.workers.apply(method, columns, rows)[0]
 
     def levels(self) -> Array:

@@ -1,133 +1,84 @@
-"""SuperLU's factors, applied to blocks of columns by our own kernels."""
+"""The factorisations of one matrix: what they would cost, and whether they fit."""
 
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from fastfem.checks import Array, free_memory, require_memory
-from fastfem.solvers.arrays import Sparse, padded, triangle
+from fastfem.solvers import costs
+from fastfem.solvers.arrays import Sparse, narrow
+from fastfem.solvers.cholesky import Cholesky
+from fastfem.solvers.costs import Effort
+from fastfem.solvers.elimination import Elimination
 from fastfem.solvers.krylov import StalledError
-from fastfem_kernels.sparse import Csr
-from fastfem_kernels.triangular import (
-    find_supernodes,
-    solve_definite,
-    substitute_columns,
-    substitute_rows,
-)
+from fastfem.solvers.lu import LU_BYTES, Lu
+from fastfem.solvers.ordering import Dissection
 
-FACTOR_BYTES = 60
-"""Peak memory for each entry of L: both factors, SuperLU's work space and our copy."""
+_CURE = 'use method="amg" or a coarser mesh'
 
 
-class Factors:
-    """Pr A Pc = L D U with unit triangles. A `definite` matrix needs no pivots, and U is L.T."""
+class Direct:
+    """Makes factors. Those that are `optional` stall where others are refused for their size."""
 
-    def __init__(self, matrix: Sparse, definite: bool, threshold: float = 1.0) -> None:
-        self.size, self.definite, self.trusted = int(matrix.shape[0]), definite, False
-        careful = threshold == 1 and not definite
-        try:
-            self._lu = splu(
-                sp.csc_array(matrix),
-                permc_spec="COLAMD" if careful else "MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0 if definite else threshold,
-                options={"SymmetricMode": not careful},
-            )
-        except RuntimeError:  # exactly singular
-            raise StalledError from None
-        self.definite &= np.array_equal(self._lu.perm_r, self._lu.perm_c)
+    def __init__(self, matrix: Sparse, optional: bool = False) -> None:
+        self.matrix, self.optional, self.size = matrix, optional, int(matrix.shape[0])
+        self._dissection: Dissection | None = None
+        self._effort: Effort | None = None
 
     @cached_property
-    def _triangles(self) -> tuple[Csr, Array, Csr | None]:
-        """L.T, D and U.T, without their diagonals."""
-        upper = self._lu.U.T
-        pivots = upper.diagonal()
-        ones = np.ones(len(pivots))
-        rest = None if self.definite else triangle(upper, ones, 1 / pivots, False, float)
-        del upper
-        lower = self._lu.L.T
-        lower.sort_indices()
-        return triangle(lower, ones, ones, True, float), pivots[:, None], rest
+    def width(self) -> float:
+        """The size of a typical cut through the matrix's graph."""
+        self._dissection = Dissection(self.matrix)
+        return self._dissection.width
 
-    @cached_property
-    def _supernodes(self) -> Array:
-        starts = np.empty(self.size + 1, np.int64)
-        return starts[: find_supernodes(self._triangles[0], starts) + 1]
+    def cholesky_seconds(self, columns: int) -> float:
+        """Estimate the time for some columns, exactly once there has been a plan."""
+        effort = self._effort or Effort.hoped(self.size, self.width)
+        return costs.cholesky(self.matrix.nnz, columns, effort)
 
-    def earn_trust(self) -> None:
-        """Let solves go unchecked if the pivots show a well-conditioned Cholesky factorisation."""
-        if self.definite and not self.trusted:
-            pivots = self._triangles[1]
-            self.trusted = bool(pivots.min() > 1e-10 * pivots.max())
+    def lu_seconds(self, columns: int) -> float:
+        """Estimate the time for some columns."""
+        effort = Effort.of_lu(self.size, self.width)
+        return costs.lu(columns, effort) if LU_BYTES * effort.fill < free_memory() / 4 else np.inf
 
-    def solve(self, b: Array) -> Array:
-        """Solve for one block."""
-        if not self.trusted and (b.shape[1] == 1 or self._lu.nnz < 20_000):  # spares a copy
-            return np.asarray(self._lu.solve(b))
-        lower, pivots, upper = self._triangles
-        if b.shape[1] == 1:
-            column = b[:, 0].take(self._rows)
-            solve_definite(lower, self._supernodes, pivots[:, 0], column, np.empty(len(b)))
-            return self._unpermuted(column)[:, None]
-        x = padded(b.take(self._rows, axis=0))
-        substitute_columns(lower, x.lanes, False)
-        x.array /= pivots
-        if upper is None:
-            substitute_rows(lower, x.lanes)
-        else:
-            substitute_columns(upper, x.lanes, True)
-        return self._unpermuted(x.array[:, : b.shape[1]])
-
-    def _unpermuted(self, x: Array) -> Array:
-        return np.asarray(x.take(self._lu.perm_c, axis=0))
-
-    @cached_property
-    def _rows(self) -> Array:
-        return np.argsort(self._lu.perm_r)
-
-    def root(self) -> Sparse:
-        """Return R with R.T R equal to a definite matrix."""
-        lower = sp.csr_array(self._lu.L)[self._lu.perm_r]
-        return sp.csr_array(sp.diags_array(np.sqrt(self._triangles[1][:, 0])) @ lower.T)
-
-    def inverse_root(self, b: Array, transposed: bool) -> Array:
-        """Apply T or T.T to one block, where T T.T inverts a definite matrix."""
-        lower, pivots, _ = self._triangles
-        if transposed:
-            x = padded(b.take(self._rows, axis=0))
-            substitute_columns(lower, x.lanes, False)
-            return np.asarray(x.array[:, : b.shape[1]] / np.sqrt(pivots))
-        x = padded(b / np.sqrt(pivots))
-        substitute_rows(lower, x.lanes)
-        return self._unpermuted(x.array[:, : b.shape[1]])
-
-    def __repr__(self) -> str:
-        return f"factors with {self._lu.nnz:,} entries"
-
-
-def factorise(matrix: Sparse, definite: bool, threshold: float, skippable: bool) -> Factors:
-    """Factorise if that fits in memory; if not, stall where there is another way, or refuse."""
-    if (size := matrix.shape[0]) > 20_000:
-        needed = FACTOR_BYTES * factor_entries(size, front_width(matrix))
-        if skippable and needed > free_memory():
+    def cholesky(
+        self,
+        limit: tuple[int, float] = (0, np.inf),
+        kept: Array | None = None,
+        load: Array | None = None,
+    ) -> Cholesky:
+        """Factorise, or stall if the plan overruns `limit`, which is (columns, seconds)."""
+        dissection, self._dissection = self._dissection or Dissection(self.matrix), None
+        plan = Elimination(self.matrix, dissection.order(), load is not None)
+        del dissection
+        self._effort = Effort(plan.multiplications.sum(), plan.entries[plan.above(kept)].sum())
+        if self.cholesky_seconds(limit[0]) > limit[1]:
             raise StalledError
-        require_memory("a direct solve", needed, 'use method="amg" or a coarser mesh')
-    return Factors(matrix, definite, threshold)
+        try:
+            share = 1 if limit[1] == np.inf else 3  # a mere saving of time must leave room
+            self._require(8 * share * (plan.height + self._effort.fill))
+            return Cholesky(self.matrix, plan, kept, load)
+        except StalledError:
+            self._effort = Effort(np.inf, 0)
+            raise
+
+    def lu(self, careful: bool) -> Lu:
+        """Factorise."""
+        if self.size > 20_000:
+            self._require(LU_BYTES * Effort.of_lu(self.size, self.width).fill)
+        self.forget()
+        return Lu(self.matrix, careful)
+
+    def forget(self) -> None:
+        """Free what was kept for a Cholesky factorisation."""
+        self._dissection = None
+
+    def _require(self, needed: float) -> None:
+        if self.optional and needed > 1e7 and needed > free_memory():
+            raise StalledError
+        require_memory("a direct solve", needed, _CURE)
 
 
-def front_width(matrix: Sparse) -> float:
-    """Estimate the size of a cut through the matrix's graph, which sets a factor's cost."""
-    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    position = np.argsort(order)
-    rows = np.flatnonzero(np.diff(matrix.indptr))
-    if not len(rows):
-        return 0.0
-    first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[rows])
-    return float(np.abs(position[rows] - first).mean())
-
-
-def factor_entries(size: int, width: float) -> float:
-    """Estimate the entries of one triangular factor from the front's width."""
-    return min(size * (width + 1), 35 * width**2 + 30 * size)
+def definite(matrix: Sparse) -> Cholesky:
+    """Factorise a Gram matrix."""
+    return Direct(narrow(matrix)).cholesky()

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fastfem.checks import Array, free_memory
+from fastfem.checks import Array
 from fastfem.errors import ConvergenceError
-from fastfem.solvers import hierarchies
+from fastfem.solvers import costs, hierarchies
 from fastfem.solvers.arrays import Sparse, is_symmetric, lane_width, local_order, narrow, parts
-from fastfem.solvers.direct import FACTOR_BYTES, factor_entries, factorise, front_width
+from fastfem.solvers.cholesky import Cholesky
+from fastfem.solvers.direct import Direct
 from fastfem.solvers.iteration import Method, Work
 from fastfem.solvers.krylov import StalledError
 from fastfem.solvers.multigrid import Multigrid
@@ -21,6 +22,8 @@ from fastfem_kernels.sparse import Csr
 Nesting = Callable[[], Iterable[Sparse]]
 Rung = tuple[Callable[[], Method], int]
 """How to set a method up, and how many iterations it may take."""
+
+_SMALL, _MANY = 2000, 50  # rows and columns
 
 
 class Engine:
@@ -66,8 +69,20 @@ class Engine:
         with self._lock:
             before, self.columns = self.columns, self.columns + columns
             doubled = self.columns.bit_length() > before.bit_length()
-            if doubled and isinstance(self.active, Multigrid) and self._direct_wins():
+            if doubled and isinstance(self.active, Multigrid) and any(self._factors_first()):
                 self.active, self._ladder = None, []
+
+    def condensed(self, kept: Array, load: Array, columns: int) -> Cholesky:
+        """Factorise for a few rows alone, or stall if that is unsafe or slower than multigrid."""
+        limit = 0, self._multigrid_seconds(columns)
+        if not (self._may_be_definite and self._direct.cholesky_seconds(0) < limit[1]):
+            raise StalledError
+        if (order := self._order) is not None:
+            kept, load = np.argsort(order)[kept], load[order]
+        factors = self._direct.cholesky(limit, kept, load)
+        if not factors.sound:  # nothing can check its solves
+            raise StalledError
+        return factors
 
     def borrow(self, other: "Engine") -> None:
         """Start with the multigrid and the work space of a nearby matrix."""
@@ -78,6 +93,8 @@ class Engine:
     def release(self) -> None:
         """Free the work space."""
         self._idle = []
+        if isinstance(self.active, Cholesky):
+            self.active.release()
 
     @contextmanager
     def work(self, columns: int) -> Iterator[Work]:
@@ -123,6 +140,7 @@ class Engine:
                     self.active = self._ladder[0][0]()
                 except StalledError:
                     self._step_down()
+                self._direct.forget()
             return self.active, self._ladder[0][1]
 
     @cached_property
@@ -140,47 +158,58 @@ class Engine:
     def _parts(self) -> Csr:
         return parts(self._ordered)
 
+    @cached_property
+    def _positive(self) -> bool:
+        return bool((self.matrix.diagonal() > 0).all())
+
+    @property
+    def _may_be_definite(self) -> bool:
+        return self.symmetric and self._positive
+
+    @cached_property
+    def _direct(self) -> Direct:
+        return Direct(self._ordered, optional=self.method == "auto" and self._positive)
+
     def _plan(self) -> list[Rung]:
-        matrix, nesting, symmetric = self._ordered, self.nesting, self.symmetric
-        positive = bool((matrix.diagonal() > 0).all())
-        if self.method == "amg" and not positive:
-            raise ConvergenceError('multigrid needs a positive diagonal; use method="direct"')
-        skippable = self.method == "auto" and positive
-        direct: list[Rung] = [
-            (partial(factorise, matrix, symmetric and positive, 0.01, skippable), 1),
-            (partial(factorise, matrix, False, 1.0, skippable), 1),
-        ]
-        if self.method == "direct" or not positive:
-            return direct
-        algebraic = partial(hierarchies.classical, matrix, symmetric)
+        matrix, nesting, direct = self._ordered, self.nesting, self._direct
+        lu: list[Rung] = [(partial(direct.lu, careful), 1) for careful in (False, True)]
+        if not self._positive:
+            if self.method == "amg":
+                raise ConvergenceError('multigrid needs a positive diagonal; use method="direct"')
+            return lu
+        algebraic = partial(hierarchies.classical, matrix, self.symmetric)
         quick: list[Rung] = [(lambda: Multigrid(*algebraic()), 100)]
         if nesting is not None:
             quick.insert(0, (lambda: Multigrid(*hierarchies.nested(matrix, nesting())), 35))
         patient: Rung = lambda: Multigrid(*algebraic(), visits=2, dtype=np.float64), 2000
         if self.method == "amg":
             return [*quick, patient]
-        if self._direct_wins():
-            return [*direct, patient] if self.size > 20_000 else direct
-        return [*quick, *direct, patient]
+        # SuperLU has nothing to compile, and a small matrix with few columns costs it little.
+        worthwhile = self.symmetric and (self.size > _SMALL or self.columns >= _MANY)
+        factors: list[Rung] = [(direct.cholesky, 1)] * worthwhile + lu
+        cholesky_wins, lu_wins = self._factors_first()
+        if self.method == "direct" or lu_wins:
+            return factors + [patient] * (self.method == "auto" and self.size > 20_000)
+        limit = self.columns, self._multigrid_seconds(self.columns)
+        first: list[Rung] = [(partial(direct.cholesky, limit), 1)] * cholesky_wins
+        return [*first, *quick, *factors, patient]
 
-    def _direct_wins(self) -> bool:
-        """Weigh a factorisation against the multigrid solves that it would save."""
+    def _factors_first(self) -> tuple[bool, bool]:
+        """Say whether Cholesky's factors, and whether even SuperLU's, would beat multigrid."""
         if self.method != "auto" or self.start_direct is not None:
-            return bool(self.start_direct)
-        entries = self.matrix.nnz
-        if self.size <= 2000 or (entries <= 4.01 * self.size and self._front < 10):
-            return True
-        if self.columns < 50:
-            return False
-        fill = factor_entries(self.size, self._front)
-        # In units of one multigrid solve, which costs about 15 factor entries for each of ours.
-        set_up = (12 * fill + 1.7 * self._front**3) / entries
-        saving = self.columns * (1 - fill / (15 * entries))
-        return saving > set_up and FACTOR_BYTES * fill < free_memory() / 4
+            return False, bool(self.start_direct)
+        direct, columns = self._direct, self.columns
+        if self.size <= _SMALL or (self.matrix.nnz <= 4.01 * self.size and direct.width < 10):
+            return False, True
+        if self.nesting and columns < 4:  # not even worth the estimate
+            return False, False
+        seconds = self._multigrid_seconds(columns)
+        if self.symmetric:
+            return direct.cholesky_seconds(columns) < seconds, False
+        return False, columns >= _MANY and direct.lu_seconds(columns) < seconds
 
-    @cached_property
-    def _front(self) -> float:
-        return front_width(self.matrix)
+    def _multigrid_seconds(self, columns: int) -> float:
+        return costs.multigrid(self.matrix.nnz, columns, self.nesting is not None)
 
     def _step_down(self) -> None:
         self.active = None

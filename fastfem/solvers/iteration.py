@@ -7,12 +7,14 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Block
-from fastfem.solvers.direct import Factors
+from fastfem.solvers.cholesky import Cholesky
 from fastfem.solvers.krylov import StalledError, Watch, bicgstab, conjugate_gradients
+from fastfem.solvers.lu import Lu
 from fastfem.solvers.multigrid import Cycle, Multigrid
 from fastfem_kernels import sparse, vectors
 from fastfem_kernels.sparse import Csr
 
+Factors = Cholesky | Lu
 Method = Multigrid | Factors
 
 _EPS = float(np.finfo(float).eps)
@@ -49,8 +51,8 @@ class Work:
         self, matrix: Csr, symmetric: bool, method: Method, limits: tuple[float, int], guessed: bool
     ) -> int:
         """Fill `x` within (tol, iterations), from its present values if `guessed`."""
-        if isinstance(method, Factors) and method.trusted:
-            self.x.array[:] = method.solve(self.b.array)
+        if isinstance(method, Cholesky) and method.trusted:
+            method.solve(self.b.array, self.x.array)
             return 0
         with np.errstate(all="ignore"):
             units = self._units()
@@ -75,7 +77,7 @@ class Work:
         sizes[sizes == 0] = 1
         watch = Watch(budget)
         if isinstance(method, Factors):
-            x.array[:] = method.solve(b.array)
+            method.solve(b.array, x.array)
         elif not guessed:
             x.array[:], r.array[:] = 0, b.array
         for attempt in range(6):
@@ -88,7 +90,7 @@ class Work:
             if not np.isfinite(norms).all():
                 break
             if isinstance(method, Factors):
-                x.array += method.solve(r.array) * ~done
+                x.array += method.solve(r.array, r.array) * ~done
                 continue
             if self._cycle is None or self._cycle.multigrid is not method:
                 self._cycle = Cycle(method, self.width)

@@ -60,6 +60,8 @@ class Solver:
         if executor is not workers.executor:
             workers = self._workers = Workers(self._engine, executor)
         self._engine.expect(columns.shape[1])
+        if workers.local:
+            self._engine.current()  # here, where the set-up has all threads
         x, self._iterations = workers.apply("solve", columns, size)
         return np.asarray(x if self._sign > 0 else -x).reshape(shape)
 

@@ -45,6 +45,11 @@ class Workers:
         self.owner, self.executor = owner, executor
         self._parcel: _Parcel | None = None
 
+    @property
+    def local(self) -> bool:
+        """Whether the work stays in this process."""
+        return self.executor is None or isinstance(self.executor, ThreadPoolExecutor)
+
     def apply(self, method: str, columns: Array | Sparse, rows: int) -> tuple[Array, int]:
         """Return the method's (rows, k) result, and the most iterations that a block took."""
         count = columns.shape[1]
@@ -63,7 +68,7 @@ class Workers:
         with progress("solving", count, "column") as bar:
             if self.executor is None:
                 counts = in_threads(local, blocks)
-            elif isinstance(self.executor, ThreadPoolExecutor):
+            elif self.local:
                 counts = list(run_on(self.executor, local, blocks))
             else:
                 self._parcel = self._parcel or _Parcel(self.owner, self.executor)

@@ -85,6 +85,14 @@ def multiply(matrix: Csr, x: Array, out: Array) -> None:
 
 
 @kernel
+def substitute(strict: Csr, x: Array, backward: bool) -> None:
+    """Solve (I + strict.T) y = x in place, where `strict` is a triangle without its diagonal."""
+    for step in range(len(x)):
+        row = len(x) - 1 - step if backward else step
+        add_column(strict, row, 0.0 - load(x, row), x)
+
+
+@kernel
 def residual(matrix: Csr, b: Array, x: Array, out: Array, squares: Array) -> None:
     """Set out = b - matrix @ x. `squares` gets its squared norm, and that of |matrix| x."""
     indptr, _, data = matrix

@@ -1,0 +1,69 @@
+"""The fronts of a sparse Cholesky factorisation: their tree, their rows and their room.
+
+A front is a leaf or a separator, its pivots, with the later rows that it touches, its border.
+Fronts are numbered children first, and a root's parent is their number. Rows are numbered in the
+order of elimination, with idle ones added so that every front's pivots fill whole tiles.
+"""
+
+from fastfem_kernels.compile import Array, kernel
+from fastfem_kernels.sparse import Csr, signed, unsigned
+
+
+@kernel
+def link(starts: Array, firsts: Array, parents: Array, eldest: Array) -> None:
+    """Find each front's parent and first descendant, from where it and its piece start."""
+    for front in range(len(starts)):
+        child = front - 1
+        while child >= 0 and starts[child] >= firsts[front]:
+            parents[child], child = front, eldest[child] - 1
+        eldest[front] = child + 1
+
+
+@kernel
+def list_rows(
+    graph: Csr, nodes: Array, tree: tuple[Array, ...], cursors: Array, rows: Array
+) -> None:
+    """Append each row to the fronts that hold it, or only move their cursors if `rows` is empty.
+
+    `tree` holds each front's first pivot, parent and first descendant, each node's front, and
+    marks of -1. Rows come in order, so every list ends up sorted.
+    """
+    indptr, indices, _ = graph
+    starts, parents, eldest, owners, marks = tree
+    for front in range(len(parents)):
+        first = eldest[front]
+        for row in range(starts[front], starts[front + 1]):
+            if len(rows):
+                rows[unsigned(cursors[front])] = row
+            cursors[front] += 1
+            node = nodes[unsigned(row)]
+            if node < 0 or first == front:
+                continue
+            for k in range(indptr[unsigned(node)], indptr[unsigned(node + 1)]):
+                below = signed(owners[indices[k]])
+                while first <= below < front and marks[unsigned(below)] != row:
+                    at = unsigned(below)
+                    if len(rows):
+                        rows[unsigned(cursors[at])] = row
+                    marks[at], below = row, parents[at]
+                    cursors[at] += 1
+
+
+@kernel
+def place(
+    parents: Array, sizes: tuple[Array, Array], apart: Array, offsets: Array, needs: Array
+) -> None:
+    """Lay the fronts out in one stack, each above its parent and its elder siblings.
+
+    The children of a front that is `apart` may be worked on at once, so their subtrees do not
+    overlap. `sizes` is given twice, and `needs`, the room for each subtree, starts as a third
+    copy. All but `parents` have one more entry, for the parent of the roots.
+    """
+    own, tops = sizes
+    for front in range(len(parents)):
+        parent = parents[front]
+        offsets[front] = tops[parent]
+        needs[parent] = max(needs[parent], offsets[front] + needs[front])
+        tops[parent] += needs[front] if apart[parent] else own[front]
+    for front in range(len(parents) - 1, -1, -1):
+        offsets[front] += offsets[parents[front]]

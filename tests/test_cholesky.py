@@ -1,0 +1,144 @@
+"""Nested dissection, the multifrontal factors, and condensation onto a few rows."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from cases import distorted, rod_mesh, unit_mesh
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import splu, spsolve
+
+import fastfem as ff
+from fastfem import threads
+from fastfem.forward.condensed import Condensed
+from fastfem.forward.steady import Equilibrium
+from fastfem.solvers.arrays import narrow
+from fastfem.solvers.direct import Direct, definite
+from fastfem.solvers.elimination import Elimination
+from fastfem.solvers.krylov import StalledError
+from fastfem.solvers.ordering import Dissection
+
+
+def awkward_matrix(seed):
+    """Definite, with any of: loose rows, several pieces, hubs, dense blocks, one-way entries."""
+    rng = np.random.default_rng(seed)
+    size = int(rng.choice([1, 3, 13, 70, 400, 900]))
+    density = min(1, rng.choice([0.3, 1, 3, 40]) / size)
+    graph = sp.random_array((size, size), density=density, random_state=rng).toarray()
+    graph[rng.integers(size, size=rng.integers(3))] = 1
+    graph[:, rng.random(size) < 0.1] *= -1
+    if seed % 2:
+        graph += np.eye(size, k=1) + np.eye(size, k=min(20, size))
+    graph += graph.T
+    matrix = graph + np.diag(2 * np.abs(graph).sum(axis=1) + rng.random(size) + 0.01)
+    if seed % 3 == 0:
+        matrix[tuple(rng.integers(size, size=(2, size)))] += 1e-18
+    return matrix
+
+
+@given(st.integers(0, 10_000), st.sampled_from([1, 2, 8, 11]))
+def test_any_definite_matrix_is_solved_as_by_dense_algebra(seed, count):
+    matrix, rng = awkward_matrix(seed), np.random.default_rng(seed)
+    b, load = rng.standard_normal((len(matrix), count)), rng.standard_normal(len(matrix))
+    inverse, factors = np.linalg.inv(matrix), definite(sp.csr_array(matrix))
+    assert_allclose(factors.solve(b, 0 * b), inverse @ b, 0, 1e-11)
+    half = factors.solve(b, 0 * b, backward=False)
+    assert_allclose(half.T @ half, b.T @ inverse @ b, 0, 1e-9)
+    assert_allclose(factors.solve(half, 0 * b, forward=False), inverse @ b, 0, 1e-11)
+
+    kept = rng.permutation(len(matrix))[: 1 + len(matrix) // 50]
+    few = Direct(narrow(matrix)).cholesky(kept=kept, load=load)
+    expected = inverse[np.ix_(kept, kept)] @ b[kept]
+    assert_allclose(few.solve(b[kept], 0 * expected), expected, 0, 1e-11)
+    assert_allclose(few.response[:, 0], inverse[kept] @ load, 0, 1e-11)
+
+
+@pytest.mark.parametrize("shift", [-1e-3, -100])
+def test_a_matrix_that_is_not_definite_stalls(shift):
+    space = ff.Space(unit_mesh("quad", 30))
+    with pytest.raises(StalledError):
+        definite(space.stiffness() + shift * space.mass())
+
+
+def multiplications(matrix):
+    plan = Elimination(matrix, Dissection(matrix).order(), False)
+    return np.sum(plan.sizes**3.0 - (plan.sizes - plan.pivots) ** 3.0) / 6
+
+
+@pytest.mark.parametrize("n", [255, 256, 300])
+def test_a_shuffled_grid_is_dissected_nearly_as_george_does_it(n):
+    matrix = ff.Space(unit_mesh("quad", n)).mass()
+    order = np.random.default_rng(n).permutation(matrix.shape[0])
+    assert multiplications(narrow(matrix[order][:, order])) < 1.25 * 829 / 84 * (n + 1) ** 3
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        lambda: ff.Space(rod_mesh(), 2),
+        lambda: ff.Space(ff.Mesh.rectangle(900, 40)),
+        lambda: ff.Space(distorted("tetra", 7), 2),
+    ],
+)
+def test_other_meshes_cost_about_as_much_as_by_minimum_degree(space):
+    matrix = narrow(space().mass())
+    peer = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    assert multiplications(matrix) < 2 * np.sum(np.diff(peer.L.indptr) ** 2.0) / 2
+
+
+def test_the_factors_have_the_same_bits_on_any_number_of_threads(monkeypatch):
+    problem = ff.Problem(ff.Space(unit_mesh("triangle", 240)), boundary=ff.Dirichlet(0))
+    matrix = Equilibrium(problem._model, 1e-10).system.engine.matrix
+    b, results = np.cos(np.arange(matrix.shape[0]))[:, None], []
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(7), raising=False)
+    for count in 1, 2, 7:
+        monkeypatch.setattr(threads, "thread_limit", lambda count=count: count)
+        results.append(definite(matrix).solve(b, 0 * b))
+    assert np.linalg.norm(matrix @ results[0] - b) < 1e-13 * np.linalg.norm(b)
+    assert (results[0] == results[1:]).all()
+
+
+def test_a_condensed_system_equals_superlu_on_the_whole():
+    space, rng = ff.Space(distorted("triangle", 30), 2), np.random.default_rng(0)
+    model = ff.Problem(space, boundary=dict.fromkeys(["left", "top"], ff.Dirichlet(0)))._model
+    x, y = space.points.T
+    driven, watched = np.flatnonzero(x < 0.04), np.flatnonzero((y > 0.96) | (x > 0.99))
+    load, loads = rng.standard_normal(space.size), rng.standard_normal((len(driven), 3))
+    system = Equilibrium(model, 1e-10).system
+    condensed = Condensed(system, (driven, watched), load, 100)
+
+    free = sp.diags_array(1.0 - model.fixed)
+    whole = sp.csc_array(free @ space.stiffness() + sp.eye_array(space.size) - free)
+    b = np.column_stack([np.zeros((space.size, 3)), load])
+    b[driven, :3] = loads
+    expected = spsolve(whole, b)[watched]
+    assert np.hstack([condensed.forward(loads), condensed.offset]) == pytest.approx(expected)
+    seeds = rng.standard_normal((len(watched), 2))
+    assert condensed.adjoint(seeds).T @ loads == pytest.approx(seeds.T @ expected[:, :3])
+
+
+def test_condensation_is_refused_where_cancellation_could_spoil_it():
+    def island(x, y):
+        return 1 + 1e11 * ((abs(x - 0.5) < 0.25) & (abs(y - 0.5) < 0.25))
+
+    space = ff.Space(unit_mesh("quad", 48))
+    problem = ff.Problem(space, diffusion=island, boundary=ff.Dirichlet(0))
+    system, rows = Equilibrium(problem._model, 1e-10).system, np.arange(100)
+    with pytest.raises(StalledError):
+        Condensed(system, (rows, rows), np.zeros(space.size), 100)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "few", "many"),
+    [
+        (lambda: unit_mesh("quad", 150), "Cholesky", "Cholesky"),
+        (lambda: unit_mesh("hexahedron", 24), "cycles", "Cholesky"),
+    ],
+)
+def test_auto_factorises_once_that_pays(mesh, few, many):
+    space = ff.Space(mesh())
+    solver = ff.Solver(space.stiffness() + space.mass())
+    for count, method in (1, few), (100, many):
+        assert_allclose(solver.solve(space.mass() @ np.ones((space.size, count))), 1)
+        assert method in repr(solver)
