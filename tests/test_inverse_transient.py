@@ -22,8 +22,8 @@ def everything(where, datum, **options):
     return ff.Problem(
         ff.Space(mesh, 2),
         **{"diffusion": lambda x, t: ((1 + x * t, 0.2), (0.1, 1)), "capacity": lambda y: 1 + y}
+        | {"velocity": lambda x, y: (y, -x), "times": TIMES}
         | options,
-        velocity=lambda x, y: (y, -x),
         reaction=1,
         source=place("source"),
         initial=place("initial"),
@@ -33,7 +33,6 @@ def everything(where, datum, **options):
             "bottom": ff.Neumann(place("neumann")),
             "top": ff.Nitsche(place("nitsche")),
         },
-        times=TIMES,
     )
 
 
@@ -63,7 +62,7 @@ def test_the_adjoint_is_exact_and_the_operator_is_the_forward_problem(
     monkeypatch, where, options, banded
 ):
     if not banded:
-        monkeypatch.setattr(stepping, "_band", lambda model: None)
+        monkeypatch.setattr(stepping, "narrow_band", lambda model: None)
     factor = (lambda x, t: 2 + x * t) if banded else (lambda x: 2 + x)
     problem = everything(where, ff.Unknown(factor, offset=lambda x, y, t: x + y * t), **options)
     inversion = Inversion(problem, MEASUREMENTS, 1e-12, None)
@@ -96,6 +95,28 @@ def test_the_adjoint_is_exact_and_the_operator_is_the_forward_problem(
     assert response.solution(ones, []).flux("top") == pytest.approx(u.flux("top"), rel=1e-7)
 
 
+@pytest.mark.parametrize("where", ["source", "dirichlet", "initial"])
+@pytest.mark.parametrize("inertia", [0, 2])
+def test_single_columns_in_the_kernel_equal_blocks_step_by_step(monkeypatch, where, inertia):
+    monkeypatch.setattr(stepping, "narrow_band", lambda model: None)
+    times = np.append(np.linspace(0, 0.2, 11), np.linspace(0.23, 0.5, 10))
+    options = {"diffusion": 1, "velocity": None, "inertia": inertia, "times": times}
+    response = Inversion(
+        everything(where, ff.Unknown(), **options), MEASUREMENTS[:2], 1e-12, None
+    ).response
+    rng, calls, original = np.random.default_rng(0), [], stepping.Stepper._in_kernel
+    monkeypatch.setattr(stepping.Stepper, "_in_kernel", lambda *a: calls.append(1) or original(*a))
+    for apply, rows in (
+        (response.affine, response.shape[1] + 1),
+        (response.adjoint, response.shape[0]),
+    ):
+        x, calls[:] = rng.standard_normal((rows, 8)), []
+        block = apply(x)
+        assert not calls
+        assert apply(x[:, :1]) == pytest.approx(block[:, :1], abs=1e-10 * np.abs(block).max())
+        assert len(calls) == 2
+
+
 def mode(x, y):
     return np.sin(np.pi * x) * np.sin(np.pi * y)
 
@@ -116,9 +137,8 @@ def test_the_regularised_source_has_its_independent_values():
     )
 
 
-# The damped first steps of "auto" leave a first-order error in the source during those steps.
-@pytest.mark.parametrize(("scheme", "order"), [("crank-nicolson", 1.9), ("auto", 1.8)])
-def test_the_regularised_source_converges_in_level_counts(scheme, order):
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "auto"])
+def test_the_regularised_source_converges_in_level_counts(scheme):
     def optimality(t, state):  # of the one mode's amplitude and its source
         u, f = state
         return [f - 2 * np.pi**2 * u, 2 * np.pi**2 * f + (u - np.sin(np.pi * t) ** 2) / 1e-3]
@@ -126,8 +146,20 @@ def test_the_regularised_source_converges_in_level_counts(scheme, order):
     grid = np.linspace(0, 1, 200)
     exact = solve_bvp(optimality, lambda a, b: [a[0], b[1]], grid, np.zeros((2, 200)), tol=1e-7).sol
     fits = [source_fit(n, 2 * n, 1, scheme=scheme) for n in (8, 16, 32)]
-    errors = [fit.estimate.error(lambda x, y, t: exact(t)[1] * mode(x, y)) for fit in fits]
-    assert order_of(errors) > order
+
+    def truth(x, y, t):
+        return exact(np.ravel(t))[1].reshape(np.shape(t)) * mode(x, y)
+
+    def late_error(estimate):
+        x, y = estimate.points.T
+        return np.abs(estimate.values - truth(x, y, estimate.times[:, None]))[
+            estimate.times > 0.2
+        ].max()
+
+    assert order_of([late_error(fit.estimate) for fit in fits]) > 1.9
+    # The two damped steps that "auto" starts with hold an error of first order.
+    whole = [fit.estimate.error(truth) for fit in fits]
+    assert order_of(whole) > (1.8 if scheme == "auto" else 1.9)
     assert 0 < fits[2].iterations <= fits[0].iterations + 1
 
 

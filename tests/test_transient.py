@@ -196,7 +196,7 @@ def test_a_damped_wave_driven_from_the_boundary_converges_at_order_two():
 def test_the_banded_kernel_equals_the_general_stepper(monkeypatch, inertia):
     problem = changing(ff.Space(unit_mesh("quad", 5)), np.linspace(0, 1, 8) ** 2, inertia=inertia)
     banded = ff.solve(problem).values
-    monkeypatch.setattr(stepping, "_band", lambda model: None)
+    monkeypatch.setattr(stepping, "narrow_band", lambda model: None)
     assert ff.solve(problem).values == pytest.approx(banded, abs=1e-9)
 
 

@@ -9,26 +9,27 @@ With w the state at a step's centre, heat and waves share one step:
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fastfem.checks import Array
 from fastfem.errors import ConvergenceError
-from fastfem.forward.model import Model
 from fastfem.forward.problem import Problem
+from fastfem.forward.runs import Route, along_band, narrow_band, through_factors
 from fastfem.forward.schedule import Schedule
 from fastfem.forward.sequence import Sequence, Systems
 from fastfem.forward.system import System
-from fastfem.solvers.arrays import Block, Sparse, lane_width, parts
+from fastfem.solvers.arrays import Block, Sparse, lane_width, padded, parts
 from fastfem.space.forms import linear
 from fastfem.space.supports import Support
 from fastfem.threads import checkpoint
 from fastfem_kernels import marching
+from fastfem_kernels.lanes import as_lanes
 
 Supply = Callable[[slice], Array]
-"""Gives a fresh (steps, size, columns) array for a run of steps."""
+"""Gives a fresh, C-ordered (steps, size, columns) array for a run of steps."""
 
 
 class Stepper:
@@ -42,7 +43,8 @@ class Stepper:
         self.schedule = Schedule(problem.times, problem._scheme, self.wave)
         self.size, self._fixed = model.basis.size, np.flatnonzero(model.fixed)
         self.systems = Systems(self._system, self.schedule.taus, model.uses_time)
-        self._band = _band(model)
+        self._no_inertia = parts(sp.csr_array((self.size, self.size)))
+        self._band = narrow_band(model)
         model.volume.warn_of_oscillations(self.schedule.centres[0])
 
     @cached_property
@@ -84,10 +86,9 @@ class Stepper:
     def march(self, u: Array, v: Array, loads: Supply) -> Iterator[tuple[slice, Array]]:
         """Yield each run of steps with the states after them, from the (size, columns) start."""
         state = self._state(u, v)
-        advance = self._banded(marching.march) if self._band else self._advance
-        sequence = Sequence(self.systems)
+        advance = self._stepping(state, backward=False)
         for steps in self._runs(u.shape[1]):
-            yield steps, self._finite(steps, advance(sequence, steps, state, loads(steps)))
+            yield steps, self._finite(steps, advance(steps, loads(steps)))
 
     def march_back(self, seeds: Supply, columns: int) -> Iterator[tuple[slice, Array]]:
         """Transpose `march`: from weights on the states, yield those on the loads, last first.
@@ -96,10 +97,9 @@ class Stepper:
         """
         zero = np.zeros((self.size, columns))
         state = self._state(zero, zero)
-        retreat = self._banded(marching.march_back) if self._band else self._retreat
-        sequence = Sequence(self.systems)
+        retreat = self._stepping(state, backward=True)
         for steps in reversed(self._runs(columns)):
-            yield steps, retreat(sequence, steps, state, seeds(steps))
+            yield steps, retreat(steps, seeds(steps))
         yield slice(0, 0), state[0].array[None, :, :columns]
 
     def _runs(self, columns: int) -> list[slice]:
@@ -129,77 +129,88 @@ class Stepper:
             matrix = _plus(matrix, tau**-power, mass)
         return System(matrix, model.fixed, model.border, self.tol, model.basis.nesting)
 
-    def _advance(self, sequence: Sequence, steps: slice, state: list[Block], io: Array) -> Array:
-        u, v, trend = (block.array for block in state)
-        masses = self._masses(steps.start)  # the same throughout a run
-        for step, load in zip(range(steps.start, steps.stop), io, strict=True):
-            checkpoint()
-            tau, theta = self.schedule.taus[step], self.schedule.thetas[step]
-            memory = masses[0] @ u
-            if self.wave:
-                memory += masses[1] @ (u / tau + v)
-            memory[self._fixed] = 0
-            load += np.multiply(memory, 1 / tau, out=memory)
-            change = sequence.solve(step, load, False, None if sequence.direct else u + tau * trend)
-            change -= u
-            np.multiply(change, 1 / tau, out=trend)
-            if self.wave:
-                v += (trend - v) / theta
-            u += np.multiply(change, 1 / theta, out=change)
-            load[:] = u
-        return io
+    def _stepping(self, state: list[Block], backward: bool) -> Callable[[slice, Array], Array]:
+        """Return what takes the state through a run: a kernel where it can, else step by step."""
+        sequence, width = Sequence(self.systems), state[0].array.shape[1]
+        band = self._band and along_band(self._band, width)
+        routes: dict[float, Route | None] = {}
+        single = self._retreat if backward else self._advance
 
-    def _retreat(self, sequence: Sequence, steps: slice, state: list[Block], io: Array) -> Array:
-        u, v, _ = (block.array for block in state)
-        masses = [mass.T for mass in self._masses(steps.start)]  # the same throughout a run
-        for step, seed in zip(range(steps.stop - 1, steps.start - 1, -1), io[::-1], strict=True):
-            checkpoint()
-            tau, theta = self.schedule.taus[step], self.schedule.thetas[step]
-            u += seed
-            change = (u + v / tau if self.wave else u) * (1 / theta)
-            u -= change
-            seed[:] = memory = sequence.solve(step, change, True, None)
-            memory *= 1 / tau
-            memory[self._fixed] = 0
-            u += masses[0] @ memory
-            if self.wave:
-                momentum = masses[1] @ memory
-                u += momentum / tau
-                v[:] = (1 - 1 / theta) * v + momentum
-        return io
-
-    def _banded(self, kernel: Callable[..., None]) -> Callable[..., Array]:
-        assert self._band is not None
-        positions, half = self._band
-        band = positions, self.model.fixed, np.empty((self.size, 2 * half + 1))
-        absent = [] if self.wave else [parts(sp.csr_array((self.size, self.size)))]
-
-        def run(_: object, steps: slice, state: list[Block], io: Array) -> Array:
-            checkpoint()
-            schedule, columns = self.schedule, io.shape[2]
-            stiffness = self.model.stiffness(schedule.centres[steps.start])
-            matrices = (*map(parts, (stiffness, *self._masses(steps.start))), *absent)
-            block = Block(len(io) * self.size, state[0].array.shape[1])
-            block.array[:, :columns] = io.reshape(-1, columns)
-            lengths = schedule.taus[steps], schedule.thetas[steps]
-            kernel(matrices, band, lengths, tuple(part.lanes for part in state), block.lanes)
-            return block.array.reshape(len(io), self.size, -1)[..., :columns]
+        def run(steps: slice, io: Array) -> Array:
+            if band:
+                return self._in_kernel(band, steps, state, io, backward)
+            pending = range(steps.start, steps.stop)[:: -1 if backward else 1]
+            masses = [mass.T if backward else mass for mass in self._masses(steps.start)]
+            for tau, group in groupby(pending, self.schedule.taus.__getitem__):
+                alike = list(group)
+                while alike and routes.get(tau) is None:
+                    checkpoint()
+                    step = alike.pop(0)
+                    single(sequence, step, masses, state, io[step - steps.start])
+                    if width == 1 and tau in self.systems.repeats:
+                        routes[tau] = through_factors(self.systems.shared(step))
+                if alike and (route := routes[tau]):
+                    rest = slice(min(alike), max(alike) + 1)
+                    own = io[rest.start - steps.start : rest.stop - steps.start]
+                    self._in_kernel(route, rest, state, own, backward)
+            return io
 
         return run
 
+    def _advance(
+        self, sequence: Sequence, step: int, masses: list[Sparse], state: list[Block], io: Array
+    ) -> None:
+        u, v, trend = (block.array for block in state)
+        tau, theta = self.schedule.taus[step], self.schedule.thetas[step]
+        memory = masses[0] @ u
+        if self.wave:
+            memory += masses[1] @ (u / tau + v)
+        memory[self._fixed] = 0
+        io += np.multiply(memory, 1 / tau, out=memory)
+        change = sequence.solve(step, io, False, None if sequence.direct else u + tau * trend)
+        change -= u
+        np.multiply(change, 1 / tau, out=trend)
+        if self.wave:
+            v += (trend - v) / theta
+        u += np.multiply(change, 1 / theta, out=change)
+        io[:] = u
 
-def _band(model: Model) -> tuple[Array, int] | None:
-    """Return each row's place in a narrow band and its half-width, if there is such a band."""
-    size = model.basis.size
-    if size > 3000 and model.basis.dim > 1:
-        return None
-    indptr, indices = model.basis.assembler.pattern
-    graph = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(size, size))
-    rows = np.repeat(np.arange(size), np.diff(indptr))
-    orders = np.arange(size), np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    halves = [int(np.abs(order[rows] - order[indices]).max()) for order in orders]
-    half = min(halves)
-    return (orders[halves.index(half)], half) if half <= 4 or size * half**2 < 1e6 else None
+    def _retreat(
+        self, sequence: Sequence, step: int, masses: list[Sparse], state: list[Block], io: Array
+    ) -> None:
+        u, v, _ = (block.array for block in state)
+        tau, theta = self.schedule.taus[step], self.schedule.thetas[step]
+        u += io
+        change = (u + v / tau if self.wave else u) * (1 / theta)
+        u -= change
+        io[:] = memory = sequence.solve(step, change, True, None)
+        memory *= 1 / tau
+        memory[self._fixed] = 0
+        u += masses[0] @ memory
+        if self.wave:
+            momentum = masses[1] @ memory
+            u += momentum / tau
+            v[:] = (1 - 1 / theta) * v + momentum
+
+    def _in_kernel(
+        self, route: Route, steps: slice, state: list[Block], io: Array, backward: bool
+    ) -> Array:
+        checkpoint()
+        schedule, columns, width = self.schedule, io.shape[2], state[0].array.shape[1]
+        stiffness = parts(self.model.stiffness(schedule.centres[steps.start]))
+        masses = [*map(parts, self._masses(steps.start)), self._no_inertia]
+        rows = io.reshape(-1, columns)
+        block = rows if columns == width else padded(rows).array
+        (marching.march_back if backward else marching.march)(
+            (stiffness, masses[0], masses[1]),
+            (route.positions, self.model.fixed),
+            route.band,
+            route.cholesky,
+            (schedule.taus[steps], schedule.thetas[steps]),
+            (state[0].lanes, state[1].lanes, route.work.lanes),
+            as_lanes(block),
+        )
+        return block.reshape(len(io), self.size, -1)[..., :columns]
 
 
 def _plus(first: Sparse, weight: float, second: Sparse) -> Sparse:

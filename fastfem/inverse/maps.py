@@ -13,11 +13,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fastfem.checks import Array
-from fastfem.solvers.arrays import Product, Sparse
+from fastfem.solvers.arrays import Sparse, product
 from fastfem.solvers.cholesky import Cholesky
 from fastfem.solvers.direct import definite
 from fastfem.solvers.engine import Engine
 from fastfem.solvers.workers import Workers
+from fastfem.threads import in_threads, shares
 
 Linear = Any
 """A matrix or a `LinearOperator`: anything with `@`, `.shape` and a transpose."""
@@ -64,21 +65,27 @@ class _Kronecker:
         if self.later <= self.levels:
             x = self._in_time(x.reshape(self.levels, -1))
         if not _is_identity(self.space):
-            columns = x.reshape(-1, size, width).swapaxes(0, 1).reshape(size, -1)
-            x = _in_blocks(self.space, columns).reshape(rows, -1, width).swapaxes(0, 1)
+            # Each level becomes a column where it lies, with no transposing copy.
+            columns = x.reshape(-1, size, width).swapaxes(1, 2).reshape(-1, size).T
+            x = _in_blocks(self.space, columns).T.reshape(-1, width, rows).swapaxes(1, 2)
         if self.later > self.levels:
             x = self._in_time(x.reshape(self.levels, -1))
         return x.reshape(-1, width)
 
     def _in_time(self, x: Array) -> Array:
-        return x if self.time is None else self.time @ x
+        if not isinstance(self.time, np.ndarray):
+            return x if self.time is None else self.time @ x
+        # BLAS's own threads would go on spinning while ours do the work that follows.
+        time, out = self.time, np.empty((self.later, x.shape[1]))
+        in_threads(lambda some: np.matmul(time, x[:, some], out[:, some]), shares(x.shape[1], 2000))
+        return out
 
 
 def _in_blocks(matrix: Linear, x: Array) -> Array:
     """Multiply, by our own kernel in threads where that pays."""
-    if not sp.issparse(matrix) or matrix.nnz * x.shape[1] < 1e7:
+    if not sp.issparse(matrix) or matrix.nnz * x.shape[1] < 1e6:
         return np.asarray(matrix @ x)
-    return Workers(Product(matrix)).apply("block", x, matrix.shape[0])[0]
+    return product(matrix, x)
 
 
 def _is_identity(matrix: Linear) -> bool:

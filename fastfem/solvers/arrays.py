@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fastfem.checks import Array
+from fastfem.threads import in_threads, shares
 from fastfem_kernels import sparse
 from fastfem_kernels.lanes import as_lanes
 from fastfem_kernels.sparse import Csr
@@ -57,19 +58,12 @@ def parts(matrix: Sparse, dtype: DTypeLike = np.float64) -> Csr:
     return indptr.view("u4"), indices.view("u4"), matrix.data.astype(dtype, copy=False)
 
 
-class Product:
-    """A CSR matrix that `Workers` can apply to many columns."""
-
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix, self.column_bytes = parts(matrix), 8 * sum(matrix.shape)
-
-    def block(self, x: Array, out: Array) -> int:
-        """Multiply one block."""
-        source = padded(x)
-        target = Block(len(out), source.array.shape[1])
-        sparse.multiply(self.matrix, source.lanes, target.lanes)
-        out[:] = target.array[:, : x.shape[1]]
-        return 0
+def product(matrix: Sparse, x: Array) -> Array:
+    """Return matrix @ x for CSR and columns that each lie together, in threads."""
+    vectors, out = np.ascontiguousarray(x.T), np.empty((x.shape[1], matrix.shape[0]))
+    own = parts(matrix)
+    in_threads(lambda some: sparse.multiply(own, vectors[some], out[some]), shares(len(out), 4))
+    return out.T
 
 
 def _room(matrix: Sparse, dtype: DTypeLike) -> Csr:

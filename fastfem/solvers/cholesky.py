@@ -1,5 +1,9 @@
 """Sparse Cholesky factors, whole or only as far as a few rows need them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
 import numpy as np
 
 from fastfem.checks import Array
@@ -33,16 +37,16 @@ class Cholesky:
         tiles, growth = _factorise(matrix, plan, chosen, np.zeros(0) if load is None else load)
         self.sound, self.trusted = growth < _GROWTH, False
         self._sums = 4 * int(plan.pivots.max())
-        self._factor = plan.starts, plan.bounds, plan.rows, tiles
+        self.factor = plan.starts, plan.bounds, plan.rows, tiles
         self._nodes, self.size = plan.nodes, int(matrix.shape[0])
-        self._idle: list[Block] = []
+        self._idle: dict[int, list[Block]] = {1: [], _WIDTH: []}
         if kept is not None:
             self._keep(plan, chosen, kept)
         if load is not None:
-            x, self.response = np.zeros(len(self._nodes) + 1), np.empty((self.size, 1))
-            x[-1] = -1
-            substitution.backward_column(self._factor, x, np.zeros(self._sums))
-            substitution.scatter(x[:, None], self._nodes, self.response)
+            x, self.response = Block(self.rows, 1), np.empty((self.size, 1))
+            x.array[-1] = -1
+            self._backward(x)
+            substitution.scatter(x.lanes, self._nodes, self.response)
 
     def _keep(self, plan: Elimination, chosen: Array, kept: Array) -> None:
         """Number the rows of the chosen fronts by themselves."""
@@ -51,9 +55,25 @@ class Cholesky:
         numbers[held] = np.arange(len(held))
         rows = numbers[plan.rows[np.repeat(chosen, plan.sizes)]]
         starts, bounds = running_total(plan.pivots[chosen]), running_total(plan.sizes[chosen])
-        self._factor = starts, bounds, rows, self._factor[3]
+        self.factor = starts, bounds, rows, self.factor[3]
         self._nodes, self.size = np.full(len(held) - 1, -1, np.int32), len(kept)
         self._nodes[numbers[plan.positions[kept]]] = np.arange(len(kept))
+
+    @property
+    def rows(self) -> int:
+        """The rows of work space; one beyond the pivots takes the borders' padding and the load."""
+        return len(self._nodes) + 1
+
+    @cached_property
+    def positions(self) -> Array:
+        """Where each of the matrix's rows lies among those."""
+        positions, real = np.empty(self.size, np.uint32), np.flatnonzero(self._nodes >= 0)
+        positions[self._nodes[real]] = real
+        return positions
+
+    def sums(self) -> Array:
+        """Return the work space that a single column needs on its way back."""
+        return np.zeros(self._sums)
 
     def earn_trust(self) -> None:
         """Let solves go unchecked, if no pivot suffered from cancellation."""
@@ -61,37 +81,46 @@ class Cholesky:
 
     def release(self) -> None:
         """Free the work space."""
-        self._idle = []
+        for idle in self._idle.values():
+            idle.clear()
 
     def solve(self, b: Array, out: Array, forward: bool = True, backward: bool = True) -> Array:
         """Fill `out` by substitution: with L, with L.T, or with both to solve the system."""
-        factor, rows = self._factor, len(self._nodes) + 1
-        if b.shape[1] == 1:
-            substitution.gather(b, self._nodes, column := np.empty((rows, 1)))
-            if forward:
-                substitution.forward_column(factor, column[:, 0])
-            if backward:
-                column[-1] = 0
-                substitution.backward_column(factor, column[:, 0], np.zeros(self._sums))
-            substitution.scatter(column, self._nodes, out)
-            return out
-        try:
-            x = self._idle.pop()
-        except IndexError:
-            x = Block(rows, _WIDTH)
-        for start in range(0, b.shape[1], _WIDTH):
-            substitution.gather(b[:, start : start + _WIDTH], self._nodes, x.array)
-            if forward:
-                substitution.forward_block(factor, x.lanes)
-            if backward:
+        with self._room(1 if b.shape[1] == 1 else _WIDTH) as x:
+            for start in range(0, b.shape[1], _WIDTH):
+                substitution.gather(b[:, start : start + _WIDTH], self._nodes, x.lanes)
+                if forward:
+                    self._forward(x)
                 x.array[-1] = 0
-                substitution.backward_block(factor, x.lanes)
-            substitution.scatter(x.array, self._nodes, out[:, start : start + _WIDTH])
-        self._idle.append(x)
+                if backward:
+                    self._backward(x)
+                substitution.scatter(x.lanes, self._nodes, out[:, start : start + _WIDTH])
         return out
 
+    def _forward(self, x: Block) -> None:
+        if x.array.shape[1] == 1:
+            substitution.forward_column(self.factor, x.array[:, 0])
+        else:
+            substitution.forward_block(self.factor, x.lanes)
+
+    def _backward(self, x: Block) -> None:
+        if x.array.shape[1] == 1:
+            substitution.backward_column(self.factor, x.array[:, 0], self.sums())
+        else:
+            substitution.backward_block(self.factor, x.lanes)
+
+    @contextmanager
+    def _room(self, width: int) -> Iterator[Block]:
+        idle = self._idle[width]
+        try:
+            x = idle.pop()
+        except IndexError:
+            x = Block(self.rows, width)
+        yield x
+        idle.append(x)
+
     def __repr__(self) -> str:
-        return f"Cholesky factors with {len(self._factor[3]):,} entries"
+        return f"Cholesky factors with {len(self.factor[3]):,} entries"
 
 
 def _factorise(

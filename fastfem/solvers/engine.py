@@ -84,6 +84,10 @@ class Engine:
             raise StalledError
         return factors
 
+    def in_own_order(self, values: Array) -> Array:
+        """Rearrange one value for each row of the methods' matrix, to suit the given one."""
+        return values if self._order is None else values[np.argsort(self._order)]
+
     def borrow(self, other: "Engine") -> None:
         """Start with the multigrid and the work space of a nearby matrix."""
         if isinstance(lent := other.active, Multigrid) and other.symmetric == self.symmetric:

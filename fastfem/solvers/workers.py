@@ -57,7 +57,8 @@ class Workers:
         width = self._width(count)
         if width < count < 2 * width:  # even halves need only one compiled width
             width = -(-count // 2)
-        out = np.empty((rows, count))
+        by_column = not sp.issparse(columns) and columns.strides[0] < columns.strides[1]
+        out = np.empty((rows, count), order="F" if by_column else "C")
         blocks = [slice(start, start + width) for start in range(0, count, width)]
 
         def local(block: slice) -> int:

@@ -127,6 +127,13 @@ def zero_like(_: Any, block: Any) -> Any:
 
 
 @_intrinsic
+def width_of(_: Any, block: Any) -> Any:
+    """Return the number of lanes in a block's rows, as a constant that LLVM can unroll by."""
+    width = _row_type(block).width
+    return types.intp(block), lambda context, *_: context.get_constant(types.intp, width)
+
+
+@_intrinsic
 def cell_zero(_: Any) -> Any:
     """Return a zero for each of `CELLS` cells."""
     return _zero(Lanes(types.float64, CELLS))

@@ -1,23 +1,27 @@
-"""Whole runs of time steps on a narrow band, where Python's cost per step would dominate.
+"""Whole runs of time steps, where Python's cost per step would show.
 
 Each step solves (stiffness + capacity / tau + inertia / tau^2) w = load + capacity u / tau +
 inertia (u / tau + v) / tau, with the identity in the fixed rows. `matrices` holds those three.
-`band` is (positions, fixed, factors): each row's place in the band, which rows are fixed, and
-room for the LU factors.
+`layout` holds each row's place in the factors, and which rows are fixed. One of two solvers is
+given, and Numba drops the branch of the other: `band` is room for banded LU factors, and
+`cholesky` has sparse factors for one column and one length of step.
 """
 
 from fastfem_kernels.compile import Array, inline, kernel
 from fastfem_kernels.lanes import load, store, zero_like
 from fastfem_kernels.sparse import Csr, add_column, add_row
+from fastfem_kernels.substitution import Factor, backward_column, forward_column
 
 Matrices = tuple[Csr, Csr, Csr]
-Band = tuple[Array, Array, Array]
+Pair = tuple[Array, Array]
+Sparse = tuple[Factor, Array, Array, Csr, Array, Array]
+"""The factor, its sums, w as a plain vector, the fixed rows' couplings, their places, and room."""
 
 
 @kernel
-def factorise(matrices: Matrices, tau: float, band: Band) -> None:
+def factorise(matrices: Matrices, tau: float, layout: Pair, lu: Array) -> None:
     """Eliminate without pivots, keeping the reciprocal of each diagonal entry."""
-    positions, fixed, lu = band
+    positions, fixed = layout
     size, half = len(lu), lu.shape[1] // 2
     for row in range(size):
         at = positions[row]
@@ -56,26 +60,51 @@ def _substitute(lu: Array, x: Array, transposed: bool) -> None:
         store(x, row, value if transposed else value * lu[row, half])
 
 
+@inline
+def _solve(cholesky: Sparse, transposed: bool) -> None:
+    factor, sums, w, (indptr, indices, data), places, given = cholesky
+    for row in range(len(given)):
+        given[row] = w[places[row]]
+        for k in range(indptr[row], indptr[row] if transposed else indptr[row + 1]):
+            w[indices[k]] -= data[k] * given[row]
+    forward_column(factor, w)
+    backward_column(factor, w, sums)
+    for row in range(len(given)):
+        for k in range(indptr[row], indptr[row + 1] if transposed else indptr[row]):
+            given[row] -= data[k] * w[indices[k]]
+        w[places[row]] = given[row]
+
+
 @kernel
 def march(
-    matrices: Matrices, band: Band, steps: tuple[Array, Array], state: tuple[Array, ...], io: Array
+    matrices: Matrices,
+    layout: Pair,
+    band: Array | None,
+    cholesky: Sparse | None,
+    steps: Pair,
+    state: tuple[Array, ...],
+    io: Array,
 ) -> None:
     """Take the (taus, thetas) steps from state (u, v, work), replacing each load in `io` by u."""
-    (positions, fixed, lu), (taus, thetas), (u, v, w) = band, steps, state
+    (positions, fixed), (taus, thetas), (u, v, w) = layout, steps, state
     _, capacity, inertia = matrices
-    size = len(u)
+    size, wave = len(u), len(inertia[2]) > 0
     for step in range(len(taus)):
         tau, theta = taus[step], thetas[step]
-        if step == 0 or tau != taus[step - 1]:
-            factorise(matrices, tau, band)
         rate, stretch = 1 / tau, 1 / theta
         for row in range(size):
             total = zero_like(u)
             if not fixed[row]:
-                total = add_row(rate * add_row(total, inertia, row, u), inertia, row, v)
+                if wave:
+                    total = add_row(rate * add_row(total, inertia, row, u), inertia, row, v)
                 total = rate * add_row(total, capacity, row, u)
             store(w, positions[row], total + load(io, step * size + row))
-        _substitute(lu, w, False)
+        if band is not None:
+            if step == 0 or tau != taus[step - 1]:
+                factorise(matrices, tau, layout, band)
+            _substitute(band, w, False)
+        if cholesky is not None:
+            _solve(cholesky, False)
         for row in range(size):
             change = load(w, positions[row]) - load(u, row)
             store(v, row, load(v, row) + stretch * (rate * change - load(v, row)))
@@ -85,16 +114,20 @@ def march(
 
 @kernel
 def march_back(
-    matrices: Matrices, band: Band, steps: tuple[Array, Array], state: tuple[Array, ...], io: Array
+    matrices: Matrices,
+    layout: Pair,
+    band: Array | None,
+    cholesky: Sparse | None,
+    steps: Pair,
+    state: tuple[Array, ...],
+    io: Array,
 ) -> None:
     """Apply the exact transpose of `march`."""
-    (positions, fixed, lu), (taus, thetas), (u, v, w) = band, steps, state
+    (positions, fixed), (taus, thetas), (u, v, w) = layout, steps, state
     _, capacity, inertia = matrices
-    size = len(u)
+    size, wave = len(u), len(inertia[2]) > 0
     for step in range(len(taus) - 1, -1, -1):
         tau, theta = taus[step], thetas[step]
-        if step == len(taus) - 1 or tau != taus[step + 1]:
-            factorise(matrices, tau, band)
         rate, stretch = 1 / tau, 1 / theta
         for row in range(size):
             total = load(u, row) + load(io, step * size + row)
@@ -102,11 +135,17 @@ def march_back(
             store(w, positions[row], change)
             store(u, row, total - change)
             store(v, row, (1 - stretch) * load(v, row))
-        _substitute(lu, w, True)
+        if band is not None:
+            if step == len(taus) - 1 or tau != taus[step + 1]:
+                factorise(matrices, tau, layout, band)
+            _substitute(band, w, True)
+        if cholesky is not None:
+            _solve(cholesky, True)
         for row in range(size):
             value = load(w, positions[row])
             store(io, step * size + row, value)
             if not fixed[row]:
                 add_column(capacity, row, rate * value, u)
-                add_column(inertia, row, rate * rate * value, u)
-                add_column(inertia, row, rate * value, v)
+                if wave:
+                    add_column(inertia, row, rate * rate * value, u)
+                    add_column(inertia, row, rate * value, v)

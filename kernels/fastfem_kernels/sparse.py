@@ -79,9 +79,18 @@ def reach(matrix: Csr, row: int) -> tuple[int, int]:
 
 @kernel
 def multiply(matrix: Csr, x: Array, out: Array) -> None:
-    """Set out = matrix @ x."""
-    for row in range(len(out)):
-        store(out, row, add_row(zero_like(out), matrix, row, x))
+    """Set out[i] = matrix @ x[i] for plain vectors, four at a time. The last ones may repeat."""
+    indptr, indices, data = matrix
+    for first in range(0, len(x), 4):
+        last = len(x) - 1
+        p, q, r, s = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        for row in range(out.shape[1]):
+            a = b = c = d = 0.0
+            for k in range(indptr[row], indptr[row + 1]):
+                entry, column = data[k], indices[k]
+                a, b = a + entry * x[p, column], b + entry * x[q, column]
+                c, d = c + entry * x[r, column], d + entry * x[s, column]
+            out[p, row], out[q, row], out[r, row], out[s, row] = a, b, c, d
 
 
 @kernel

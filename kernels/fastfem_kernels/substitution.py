@@ -7,7 +7,17 @@ block of columns fills the lanes by itself; a single column fills them along the
 from typing import Any
 
 from fastfem_kernels.compile import Array, inline, kernel
-from fastfem_kernels.lanes import cell_zero, lane, load, load_run, store, store_run, with_lane
+from fastfem_kernels.lanes import (
+    cell_zero,
+    lane,
+    load,
+    load_run,
+    store,
+    store_run,
+    width_of,
+    with_lane,
+    zero_like,
+)
 from fastfem_kernels.sparse import unsigned
 
 Factor = tuple[Array, Array, Array, Array]
@@ -156,19 +166,22 @@ def _take(sums: Array, at: int) -> float:
 
 @kernel
 def gather(b: Array, nodes: Array, x: Array) -> None:
-    """Set x = b[nodes], with zeros for a node of -1, for the row beyond, and for spare columns."""
-    for row in range(len(x)):
-        node = nodes[row] if row < len(nodes) else -1
-        given = b.shape[1] if node >= 0 else 0
-        for column in range(given):
-            x[row, column] = b[unsigned(node), column]
-        for column in range(given, x.shape[1]):
-            x[row, unsigned(column)] = 0.0
+    """Set x = b[nodes], with zeros for a node of -1 and for spare lanes."""
+    for row in range(len(nodes)):
+        value = zero_like(x)
+        if nodes[row] >= 0:
+            for column in range(width_of(x)):
+                if column < b.shape[1]:
+                    value = with_lane(value, column, b[unsigned(nodes[row]), column])
+        store(x, row, value)
 
 
 @kernel
 def scatter(x: Array, nodes: Array, out: Array) -> None:
     """Undo `gather`."""
     for row in range(len(nodes)):
-        for column in range(out.shape[1] if nodes[row] >= 0 else 0):
-            out[unsigned(nodes[row]), column] = x[row, column]
+        if nodes[row] >= 0:
+            value = load(x, row)
+            for column in range(width_of(x)):
+                if column < out.shape[1]:
+                    out[unsigned(nodes[row]), column] = lane(value, column)
