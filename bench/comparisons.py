@@ -115,7 +115,14 @@ def assembly_beside_scikit_fem():
     yield limit(work, f"{ratio:.1f} first assemblies", "at most 5", ratio <= 5)
 
 
-def traffic(solver, width):
+def factor_traffic(solver, width):
+    """The bytes that one block must move: the factor twice, the matrix, and 16 passes over rows."""
+    factors, matrix = solver._engine.active, solver._engine.matrix
+    streamed = 2 * sum(array.nbytes for array in factors.factor) + 12 * matrix.nnz
+    return streamed + 16 * 8 * width * matrix.shape[0]
+
+
+def cycle_traffic(solver, width):
     """The bytes that one iteration on one block must move, counting each array once a pass."""
     multigrid, matrix = solver._engine.active, solver._engine.matrix
     total = 12 * matrix.nnz + (68 * width + 20) * matrix.shape[0]
@@ -136,12 +143,12 @@ def columns():
     theirs = timed(lambda: peers.Pyamg(matrix).solve(b[:, :1]), 3)[0]
     yield race("One column, with set-up", alone, "pyamg", theirs, 1.5)
 
-    solver = ff.Solver(matrix, "amg")
+    solver = ff.Solver(matrix)
     few = timed(lambda: solver.solve(b[:, :32]), 4)[0] / 32
     cpu, start = time.process_time(), time.perf_counter()
     many, x = timed(lambda: solver.solve(b), 3)
     busy = (time.process_time() - cpu) / (time.perf_counter() - start)
-    achieved = traffic(solver, 16) * solver.iterations * 4 / many
+    achieved = [factor_traffic(solver, 8) * 8 / many]
     looped, other = timed(partial(peers.Pyamg(matrix).solve, b[:, :32]))
     agree(x[:, :32], other, 1e-8)
     yield race("Each of 32 columns", few, "a pyamg loop", looped / 32, 15)
@@ -154,18 +161,18 @@ def columns():
     whole = timed(lambda: ff.Solver(matrix).solve(b), 2)[0]
     yield race("64 columns, with set-up", whole, "PARDISO", factorising + solving)
     del pardiso, other
-    set_up, direct = timed(lambda: ff.Solver(matrix, "direct"))
-    set_up += timed(lambda: direct.solve(b[:, :32]))[0]
-    ours, other = timed(lambda: direct.solve(b), 2)
+    solver = ff.Solver(matrix, "amg")
+    ours, other = timed(lambda: solver.solve(b), 3)
     agree(x, other, 1e-8)
-    work = f'Each of 64 columns, `method="direct"` after {set_up - ours / 2:.0f} s of set-up'
+    achieved.append(cycle_traffic(solver, 16) * solver.iterations * 4 / ours)
+    work = 'Each of 64 columns, `method="amg"`'
+    yield race(work, ours / 64, "a pyamg loop, timed on 32", looped / 32)
     yield race(work, ours / 64, "PARDISO's solve phase", solving / 64)
 
     arrays = np.ones((thread_count(), 2, 30_000_000))
     copying = timed(lambda: in_threads(lambda pair: np.copyto(*pair), arrays), 5)[0]
-    found = (
-        f"{achieved / 1e9:.1f} GB/s; a plain copy reaches {arrays.nbytes / copying / 1e9:.1f} GB/s"
-    )
+    rates = np.array([*achieved, arrays.nbytes / copying]) / 1e9
+    found = "{:.1f} GB/s, or {:.1f} by multigrid; a plain copy reaches {:.1f}".format(*rates)
     yield limit("Memory traffic of 64 columns", found)
     yield limit("Threads busy during 64 columns", f"{busy:.2f} of {thread_count()}")
 
@@ -185,7 +192,7 @@ def threads():
     code = """
 import fastfem as ff, jobs, peers
 matrix = jobs.laplacian(ff.Mesh.rectangle(1024, 1024))
-solver, b = ff.Solver(matrix, "amg"), jobs.random_columns(matrix, 32)
+solver, b = ff.Solver(matrix), jobs.random_columns(matrix, 32)
 print(peers.timed(lambda: solver.solve(b), 4)[0])"""
     one, two = (float(fresh_process(code, NUMBA_NUM_THREADS=count)[0][0]) for count in "12")
     yield limit(

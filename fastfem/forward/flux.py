@@ -9,7 +9,7 @@ from fastfem.forward.model import Model
 from fastfem.forward.patches import NaturalPatch
 from fastfem.mesh.mesh import Name
 from fastfem.mesh.sites import Sites
-from fastfem.solvers.arrays import Sparse
+from fastfem.solvers.arrays import Sparse, narrow
 from fastfem.space.basis import diagonal
 from fastfem.space.supports import Support
 
@@ -45,7 +45,7 @@ class BoundaryFlux:
         whole = (values * values).T @ sites.weights.ravel()
         share = (ours @ values @ self.support.nodal).diagonal()
         share /= np.where(share > 0, whole[self.support.dofs], 1)
-        self._share = sp.csr_array(diagonal(share) @ self.support.nodal.T)
+        self._share = narrow(diagonal(share) @ self.support.nodal.T)
         self._corner = ours - self._share @ values.T @ weights
 
     def _tested(self, facets: Array, sites: Sites) -> Sparse:

@@ -106,8 +106,8 @@ def local_order(matrix: Sparse) -> Array | None:
     return np.array(reverse_cuthill_mckee(matrix, symmetric_mode=True))
 
 
-def is_symmetric(matrix: Sparse) -> bool:
+def is_symmetric(matrix: Sparse, diagonal: Array) -> bool:
     """Say whether a matrix with sorted indices is symmetric to rounding."""
     arrays = parts(matrix)
-    tolerances = np.sqrt(1e-13 * np.abs(matrix.diagonal()))
+    tolerances = np.sqrt(1e-13 * np.abs(diagonal))
     return bool(sparse.is_symmetric(arrays, tolerances, arrays[0].copy()))

@@ -28,7 +28,7 @@ def multigrid(entries: int, columns: int, nested: bool) -> float:
 
 def cholesky(entries: int, columns: int, effort: Effort) -> float:
     """The plan, the factorisation, and the columns with their check."""
-    set_up = 70 * entries + 0.1 * effort.multiplications + 5 * effort.fill
+    set_up = 50 * entries + 0.07 * effort.multiplications + 4 * effort.fill
     return 1e-9 * (set_up + columns * (0.2 * effort.fill + 2 * entries))
 
 

@@ -51,12 +51,13 @@ class Direct:
         dissection, self._dissection = self._dissection or Dissection(self.matrix), None
         plan = Elimination(self.matrix, dissection.order(), load is not None)
         del dissection
-        self._effort = Effort(plan.multiplications.sum(), plan.entries[plan.above(kept)].sum())
+        fill = float(plan.entries[plan.above(kept)].sum())
+        self._effort = Effort(float(plan.multiplications.sum()), fill)
         if self.cholesky_seconds(limit[0]) > limit[1]:
             raise StalledError
         try:
-            share = 1 if limit[1] == np.inf else 3  # a mere saving of time must leave room
-            self._require(8 * share * (plan.height + self._effort.fill))
+            share = 1 if limit[1] == np.inf else 2  # a mere saving of time must leave room
+            self._require(8 * share * (plan.height + fill))
             return Cholesky(self.matrix, plan, kept, load)
         except StalledError:
             self._effort = Effort(np.inf, 0)

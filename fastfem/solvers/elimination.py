@@ -6,7 +6,7 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Sparse, parts
-from fastfem.threads import thread_count
+from fastfem.threads import in_threads, shares, thread_count
 from fastfem_kernels import fronts
 
 Span = tuple[int, int]
@@ -72,8 +72,12 @@ class Elimination:
         return np.asarray(held[1:] > held[self.eldest])
 
     def _list_rows(self, matrix: Sparse, cursors: Array, rows: Array) -> None:
-        tree = self.starts, self.parents, self.eldest, self.owners, np.full(len(cursors), -1)
-        fronts.list_rows(parts(matrix), self.nodes, tree, cursors, rows)
+        def some(span: slice) -> None:
+            marks = np.full(len(cursors), -1)
+            tree = self.starts, self.parents, self.eldest, self.nodes, self.owners, marks
+            fronts.list_rows(parts(matrix), tree, (span.start, span.stop), cursors, rows)
+
+        in_threads(some, shares(len(cursors), 5000))
 
     def _schedule(self) -> tuple[list[list[list[Span]]], Array]:
         """Share out whole subtrees, and then the few fronts above them, which are `apart`."""

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from fastfem.solvers.direct import Direct
 from fastfem.solvers.iteration import Method, Work
 from fastfem.solvers.krylov import StalledError
 from fastfem.solvers.multigrid import Multigrid
+from fastfem.threads import in_threads
 from fastfem_kernels.sparse import Csr
 
 Nesting = Callable[[], Iterable[Sparse]]
@@ -57,7 +59,7 @@ class Engine:
     @cached_property
     def symmetric(self) -> bool:
         """Whether the matrix equals its transpose to rounding."""
-        return is_symmetric(self.matrix)
+        return is_symmetric(self.matrix, self._diagonal)
 
     @property
     def column_bytes(self) -> int:
@@ -75,7 +77,8 @@ class Engine:
     def condensed(self, kept: Array, load: Array, columns: int) -> Cholesky:
         """Factorise for a few rows alone, or stall if that is unsafe or slower than multigrid."""
         limit = 0, self._multigrid_seconds(columns)
-        if not (self._may_be_definite and self._direct.cholesky_seconds(0) < limit[1]):
+        tests = lambda: self.symmetric, lambda: self._direct.cholesky_seconds(0) < limit[1]
+        if not (self._positive and all(in_threads(call, tests))):
             raise StalledError
         if (order := self._order) is not None:
             kept, load = np.argsort(order)[kept], load[order]
@@ -163,12 +166,12 @@ class Engine:
         return parts(self._ordered)
 
     @cached_property
-    def _positive(self) -> bool:
-        return bool((self.matrix.diagonal() > 0).all())
+    def _diagonal(self) -> Array:
+        return np.asarray(self.matrix.diagonal())
 
-    @property
-    def _may_be_definite(self) -> bool:
-        return self.symmetric and self._positive
+    @cached_property
+    def _positive(self) -> bool:
+        return bool(self._diagonal.min() > 0)
 
     @cached_property
     def _direct(self) -> Direct:
@@ -195,7 +198,7 @@ class Engine:
         if self.method == "direct" or lu_wins:
             return factors + [patient] * (self.method == "auto" and self.size > 20_000)
         limit = self.columns, self._multigrid_seconds(self.columns)
-        first: list[Rung] = [(partial(direct.cholesky, limit), 1)] * cholesky_wins
+        first: list[Rung] = [(partial(direct.cholesky, limit), 1)] if cholesky_wins else []
         return [*first, *quick, *factors, patient]
 
     def _factors_first(self) -> tuple[bool, bool]:

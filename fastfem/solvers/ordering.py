@@ -31,7 +31,6 @@ class Dissection:
         self._items = np.empty((self.size, SEARCHES + 1), np.int32)
         self._items[:, -1] = np.arange(self.size, dtype=np.int32)
         self._keys = np.full((2, self.size), OUTSIDE, np.int32)
-        self._threads = thread_count()
         self._ends = self._search(self._items, 0)
         contours = np.bincount(self._items[:, 0] >> 1)
         self.width = float(contours @ contours / self.size)
@@ -43,7 +42,9 @@ class Dissection:
         self._branch_out(self._items, self._ends)
         pieces = [_Piece(0, self.size, self.size)]
         while pieces:
-            pieces = list(chain(*_each(partial(self._cut, firsts), pieces, self.size)))
+            pieces = list(
+                chain(*_each(partial(self._cut, firsts, thread_count()), pieces, self.size))
+            )
         starts = np.flatnonzero(firsts >= 0)
         return self._items[:, -1].copy(), starts, firsts[starts]
 
@@ -63,7 +64,7 @@ class Dissection:
 
         _each(branch, (0, 1), len(items))
 
-    def _cut(self, firsts: Array, piece: _Piece) -> list[_Piece]:
+    def _cut(self, firsts: Array, threads: int, piece: _Piece) -> list[_Piece]:
         """Order a piece, but for the parts that need searches or that other threads can take."""
         checkpoint()
         start, end, searched = piece
@@ -71,10 +72,10 @@ class Dissection:
         if not searched:
             self._branch_out(items, self._search(items, 0))
             searched = size
-        shared = size > _THREADED and self._threads * size > 1.3 * self.size
+        shared = size > _THREADED and threads * size > 1.3 * self.size
         pieces = np.empty((size + 2, 3), np.int32)
         pieces[0, :2] = start, end
-        counts = np.zeros(2 * searched + 2, np.int32)
+        counts = np.zeros((2 * searched + 2, SEARCHES), np.int32)
         limits = searched, size * 3 // 4 if shared else 0
         count = dissection.dissect(self._items, firsts, pieces, counts, limits)
         rest = pieces[len(pieces) - count :].tolist()

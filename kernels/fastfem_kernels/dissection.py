@@ -8,7 +8,8 @@ A row of `items` holds a node's keys and, last, the node itself. A piece is a ra
 """
 
 from fastfem_kernels.compile import Array, inline, kernel
-from fastfem_kernels.sparse import Csr, signed, unsigned
+from fastfem_kernels.lanes import prefetch
+from fastfem_kernels.sparse import Csr, expect_row, extent, signed, unsigned
 
 SEARCHES = 5
 OUTSIDE, _UNSEEN = -2, -1
@@ -36,6 +37,8 @@ def flood(graph: Csr, keys: Array, queue: Array, head: int, tail: int, key: int)
         end, key = tail, key + 2
         for at in range(head, tail):
             node, touches = queue[unsigned(at)], False
+            prefetch(indptr, queue[unsigned(min(at + 16, end - 1))])
+            expect_row(graph, queue[unsigned(min(at + 8, end - 1))])
             for k in range(indptr[node], indptr[node + 1]):
                 other = indices[k]
                 found = keys[other]
@@ -62,10 +65,10 @@ def search(
     indptr, indices, _ = graph
     for row in range(len(items)):
         keys[items[row, SEARCHES]] = _UNSEEN
-    least = 1 << 62
+    least, whole = 1 << 62, len(items) == len(keys)
     for row in range(0 if sources else len(items)):
         node = signed(items[row, SEARCHES])
-        degree = _degree(graph, keys, node, 0)
+        degree = extent(graph, node)[1] if whole else _degree(graph, keys, node, 0)
         score = degree if degree > 1 else 1 << 61
         if score < least:
             queue[0], least = node, score
@@ -103,21 +106,23 @@ def search(
 def _sparsest_cut(items: Array, start: int, end: int, counts: Array) -> tuple[int, int, int, int]:
     """Return the column and the key of the best cut, its size, and the size of the lower side."""
     best, found = 1e9, (-1, 0, end - start, 0)
-    for column in range(SEARCHES):
-        low = high = signed(items[unsigned(start), column])
-        for row in range(start, end):
-            key = items[unsigned(row), column]
-            low, high = min(low, key), max(high, key)
-            counts[unsigned(key)] += 1
-        below = 0
-        for key in range(low | 1, high + 2, 2):
-            below += counts[unsigned(key - 1)]
-            cut = signed(counts[unsigned(key)])
-            counts[unsigned(key - 1)] = counts[unsigned(key)] = 0
+    a = b = c = d = e = 1 << 30  # the lowest key of each search
+    for row in range(start, end):
+        at = unsigned(row)
+        for column in range(SEARCHES):
+            counts[unsigned(items[at, column]), column] += 1
+        a, b, c = min(a, items[at, 0]), min(b, items[at, 1]), min(c, items[at, 2])
+        d, e = min(d, items[at, 3]), min(e, items[at, 4])
+    for column, lowest in enumerate((a, b, c, d, e)):
+        below, key = 0, lowest | 1
+        while below < end - start:
+            below += counts[unsigned(key - 1), column]
+            cut = signed(counts[unsigned(key), column])
+            counts[unsigned(key - 1), column] = counts[unsigned(key), column] = 0
             balance = float(below * (end - start - below - cut))
             if cut + 1 < best * balance:
                 best, found = (cut + 1) / balance, (column, key, cut, below)
-            below += cut
+            below, key = below + cut, key + 2
     return found
 
 

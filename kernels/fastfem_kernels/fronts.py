@@ -6,7 +6,7 @@ order of elimination, with idle ones added so that every front's pivots fill who
 """
 
 from fastfem_kernels.compile import Array, kernel
-from fastfem_kernels.sparse import Csr, signed, unsigned
+from fastfem_kernels.sparse import Csr, expect_row, signed, unsigned
 
 
 @kernel
@@ -21,32 +21,36 @@ def link(starts: Array, firsts: Array, parents: Array, eldest: Array) -> None:
 
 @kernel
 def list_rows(
-    graph: Csr, nodes: Array, tree: tuple[Array, ...], cursors: Array, rows: Array
+    graph: Csr, tree: tuple[Array, ...], span: tuple[int, int], cursors: Array, rows: Array
 ) -> None:
-    """Append each row to the fronts that hold it, or only move their cursors if `rows` is empty.
+    """List the rows of a span of fronts, or only move their cursors if `rows` is empty.
 
-    `tree` holds each front's first pivot, parent and first descendant, each node's front, and
-    marks of -1. Rows come in order, so every list ends up sorted.
+    `tree` holds each front's first pivot, parent and first descendant, each row's node, each
+    node's front, and a mark of -1 for each front. Rows come in order, so the lists are sorted.
     """
     indptr, indices, _ = graph
-    starts, parents, eldest, owners, marks = tree
-    for front in range(len(parents)):
-        first = eldest[front]
-        for row in range(starts[front], starts[front + 1]):
-            if len(rows):
-                rows[unsigned(cursors[front])] = row
-            cursors[front] += 1
+    (starts, parents, eldest, nodes, owners, marks), (low, high) = tree, span
+    for front in range(low, len(parents)):
+        first, last = eldest[front], min(front, high)
+        if front < high:
+            for row in range(starts[front], starts[front + 1]):
+                if len(rows):
+                    rows[unsigned(cursors[front])] = row
+                cursors[front] += 1
+        for row in range(starts[front], starts[front + 1] if first < last else 0):
             node = nodes[unsigned(row)]
-            if node < 0 or first == front:
-                continue
+            if node < 0:
+                break
+            expect_row(graph, max(nodes[unsigned(min(row + 16, len(nodes) - 1))], 0))
             for k in range(indptr[unsigned(node)], indptr[unsigned(node + 1)]):
                 below = signed(owners[indices[k]])
-                while first <= below < front and marks[unsigned(below)] != row:
+                while first <= below < last and marks[unsigned(below)] != row:
                     at = unsigned(below)
-                    if len(rows):
-                        rows[unsigned(cursors[at])] = row
+                    if below >= low:
+                        if len(rows):
+                            rows[unsigned(cursors[at])] = row
+                        cursors[at] += 1
                     marks[at], below = row, parents[at]
-                    cursors[at] += 1
 
 
 @kernel

@@ -116,6 +116,21 @@ def store_run(_: Any, array: Any, start: Any, value: Any) -> Any:
     return _storer(Lanes(array.dtype, CELLS), array, start, value)
 
 
+@_intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Ask for the cache line of array[at]. A place outside the array is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # to read, to keep, data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, *flags])
+
+    return types.void(array, types.intp), generate
+
+
 def _zero(lanes: Lanes, *arguments: Any) -> Any:
     return lanes(*arguments), lambda context, *_: context.get_value_type(lanes)(None)
 

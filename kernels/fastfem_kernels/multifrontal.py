@@ -9,8 +9,8 @@ from math import sqrt
 from typing import Any
 
 from fastfem_kernels.compile import Array, inline, kernel
-from fastfem_kernels.lanes import load_run, store_run
-from fastfem_kernels.sparse import Csr, signed, unsigned
+from fastfem_kernels.lanes import load_run, prefetch, store_run
+from fastfem_kernels.sparse import Csr, expect_row, signed, unsigned
 
 _CACHE = 20_000
 """How many numbers stay in the second-level cache while others stream past."""
@@ -152,6 +152,11 @@ def factor(
 
         for j in range(pivots):
             node, diagonal = nodes[unsigned(start + j)], unsigned(_entry(front, j) + 4 * j)
+            later = nodes[unsigned(min(start + j + 24, len(nodes) - 1))]
+            if later >= 0:
+                expect_row(system[0], later)
+                prefetch(data, indptr[unsigned(later)])
+                prefetch(data, indptr[unsigned(later)] + 8)
             if node < 0:
                 a[diagonal] = 1.0
             else:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastfem_kernels.compile import Array, inline, kernel
-from fastfem_kernels.lanes import load, store, zero_like
+from fastfem_kernels.lanes import load, prefetch, store, zero_like
 
 Csr = tuple[Array, Array, Array]
 signed: Any = np.int64
@@ -65,6 +65,13 @@ def add_column(matrix: Csr, row: int, amount: Any, x: Array) -> None:
     for k in range(indptr[row], indptr[row + 1]):
         column = indices[k]
         store(x, column, load(x, column) + data[k] * amount)
+
+
+@inline
+def expect_row(matrix: Csr, row: int) -> None:
+    """Start fetching the columns of a row that will be visited out of order."""
+    prefetch(matrix[1], matrix[0][unsigned(row)])
+    prefetch(matrix[1], matrix[0][unsigned(row + 1)] - 1)
 
 
 @inline

@@ -12,6 +12,7 @@ from fastfem_kernels.lanes import (
     lane,
     load,
     load_run,
+    prefetch,
     store,
     store_run,
     width_of,
@@ -21,6 +22,10 @@ from fastfem_kernels.lanes import (
 from fastfem_kernels.sparse import unsigned
 
 Factor = tuple[Array, Array, Array, Array]
+
+
+_AHEAD = 256
+"""The factor streams from memory, and the processor alone does not fetch it far enough ahead."""
 
 
 @inline
@@ -65,6 +70,7 @@ def forward_block(factor: Factor, x: Array) -> None:
             a, b, c, d = load(x, own[0]), load(x, own[1]), load(x, own[2]), load(x, own[3])
             for column in range(start, start + min(done, pivots)):
                 known, w = load(x, column), _four(tiles, at)
+                prefetch(tiles, at + _AHEAD)
                 a, b, c, d = a - w[0] * known, b - w[1] * known, c - w[2] * known, d - w[3] * known
                 at += 4
             if done < pivots:
@@ -96,6 +102,7 @@ def backward_block(factor: Factor, x: Array) -> None:
             for column in range(start + min(done, pivots) - 1, start - 1, -1):
                 at -= 4
                 w = _four(tiles, at)
+                prefetch(tiles, at - _AHEAD)
                 store(x, column, load(x, column) - w[0] * a - w[1] * b - w[2] * c - w[3] * d)
 
 
@@ -110,6 +117,8 @@ def forward_column(factor: Factor, x: Array) -> None:
             even = odd = cell_zero()  # one running sum would wait on itself
             for column in range(start, start + min(done, pivots), 4):
                 known = _four(x, column)
+                prefetch(tiles, at + _AHEAD)
+                prefetch(tiles, at + _AHEAD + 8)
                 even += known[0] * load_run(tiles, at) + known[2] * load_run(tiles, at + 8)
                 odd += known[1] * load_run(tiles, at + 4) + known[3] * load_run(tiles, at + 12)
                 at += 16
@@ -152,6 +161,8 @@ def backward_column(factor: Factor, x: Array, sums: Array) -> None:
                 known = with_lane(known, i, v[i])
             for s in range(4 * min(done, pivots) - 16, -1, -16):
                 at -= 16
+                prefetch(tiles, at - _AHEAD)
+                prefetch(tiles, at - _AHEAD - 8)
                 for k in range(12, -1, -4):
                     store_run(sums, s + k, load_run(sums, s + k) + known * load_run(tiles, at + k))
 
