@@ -44,7 +44,7 @@ def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
     pool = ThreadPoolExecutor(
         threads, initializer=setattr, initargs=(_worker, "cancelled", cancelled)
     )
-    with _single_threaded_blas(), pool:
+    with single_threaded_blas(), pool:
         try:
             futures = [pool.submit(copy_context().run, task, item) for item in items]
             return [future.result() for future in futures]
@@ -84,7 +84,8 @@ def _controller() -> Any:
 
 
 @contextmanager
-def _single_threaded_blas() -> Iterator[None]:
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. Its idle threads spin for a while, and would fight ours."""
     with _Blas.lock:
         if not _Blas.holders:
             _Blas.limiter = _controller().limit(limits=1, user_api="blas")

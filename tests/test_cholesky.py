@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cases import distorted, rod_mesh, unit_mesh
+from cases import distorted, rod_mesh, unit_mesh, with_sides
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -142,3 +142,27 @@ def test_auto_factorises_once_that_pays(mesh, few, many):
     for count, method in (1, few), (100, many):
         assert_allclose(solver.solve(space.mass() @ np.ones((space.size, count))), 1)
         assert method in repr(solver)
+
+
+def test_a_plan_that_overruns_its_guess_leaves_the_work_to_multigrid():
+    space = ff.Space(ff.Mesh.box(20, 20, 100, z=(0, 5)))
+    solver = ff.Solver(space.stiffness() + space.mass())
+    assert solver._engine._direct._effort is not None
+    for count in 1, 4:
+        assert_allclose(solver.solve(space.mass() @ np.ones((space.size, count))), 1, 1e-6)
+        assert "cycles" in repr(solver)
+
+
+def test_a_shuffled_mesh_gives_the_same_steps_and_the_same_fit():
+    def results(mesh):
+        space, sides = ff.Space(with_sides(mesh)), {"right": ff.Dirichlet(lambda y: y)}
+        u = ff.solve(ff.Problem(space, source=1, boundary=sides, times=np.linspace(0, 1, 13)))
+        problem = ff.Problem(space, source=1, boundary=sides | {"left": ff.Dirichlet(ff.Unknown())})
+        fit = ff.invert(problem, ff.Flux(lambda y: y * y, "right"), alpha=1e-4)
+        assert fit._response.pde._condensed
+        return np.array([u(0.3, 0.4, t=1), fit.estimate(0, 0.3), fit.solution(0.5, 0.5)])
+
+    mesh = unit_mesh("quad", 224)
+    order = np.random.default_rng(0).permutation(len(mesh.points))
+    shuffled = ff.Mesh(mesh.points[order], np.argsort(order)[mesh.cells])
+    assert_allclose(results(shuffled), results(mesh), 1e-7)

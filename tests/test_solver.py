@@ -142,11 +142,28 @@ def test_multigrid_converges_on_hard_problems(cell, options, most):
     assert max(iterations(ff.Space(unit_mesh(cell, 128)), **options)) <= most
 
 
-def test_scattered_rows_are_solved_in_a_better_order():
+@pytest.mark.parametrize(("contrast", "cycles"), [(10, "V"), (60, "W")])
+def test_w_cycles_take_over_where_v_cycles_are_slow(contrast, cycles):
+    def blobs(x, y):
+        return 1 + contrast * (np.sin(37 * x) * np.sin(41 * y) > 0.5)
+
+    problem = ff.Problem(
+        ff.Space(unit_mesh("quad", 128)), diffusion=blobs, boundary=ff.Dirichlet(0)
+    )
+    own = Equilibrium(problem._model, 1e-10).system.engine
+    b, solver = columns(own.matrix, 1), engine.Engine(own.matrix, "amg", 1e-10, own.nesting)
+    x = np.empty_like(b)
+    assert solver.solve(b, x) <= 30
+    assert_solved(own.matrix, x, b)
+    assert repr(solver.active) == f"{cycles} cycles on levels of 16641, 3969, 961, 225"
+
+
+@pytest.mark.parametrize("method", ["amg", "direct"])
+def test_scattered_rows_are_solved_in_a_better_order(method):
     matrix = laplacian(230)
     order = np.random.default_rng(0).permutation(matrix.shape[0])
     matrix, b = matrix[order][:, order], columns(matrix, 3)
-    solver = ff.Solver(matrix)
+    solver = ff.Solver(matrix, method)
     assert_solved(matrix, solver.solve(b), b)
     assert solver._engine._order is not None
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Sparse, decoupled
-from fastfem.solvers.engine import Engine, Nesting
+from fastfem.solvers.engine import Engine
+from fastfem.solvers.ladder import Nesting
 
 Rows = Array | slice
 ALL = slice(None)

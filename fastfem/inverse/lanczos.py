@@ -17,6 +17,7 @@ from fastfem.inverse.maps import Linear, transposed
 from fastfem.inverse.rules import Choice
 from fastfem.inverse.spectrum import Spectrum
 from fastfem.progress import progress
+from fastfem.threads import single_threaded_blas
 
 _MEMORY = 6e8
 """The bytes that the stored vectors may take."""
@@ -52,6 +53,7 @@ class Bidiagonalisation:
         broken = not (self.below[-1][0] and self.diagonal[-1][0])
         return broken or self.steps == min(self.operator.shape)
 
+    @single_threaded_blas()
     def step(self) -> None:
         """Spend one forward and one adjoint solve."""
         u = self.operator @ self._v - self._u * self.diagonal[-1]

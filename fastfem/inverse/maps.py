@@ -75,7 +75,6 @@ class _Kronecker:
     def _in_time(self, x: Array) -> Array:
         if not isinstance(self.time, np.ndarray):
             return x if self.time is None else self.time @ x
-        # BLAS's own threads would go on spinning while ours do the work that follows.
         time, out = self.time, np.empty((self.later, x.shape[1]))
         in_threads(lambda some: np.matmul(time, x[:, some], out[:, some]), shares(x.shape[1], 2000))
         return out

@@ -47,7 +47,9 @@ class Direct:
         kept: Array | None = None,
         load: Array | None = None,
     ) -> Cholesky:
-        """Factorise, or stall if the plan overruns `limit`, which is (columns, seconds)."""
+        """Factorise, or stall if it would overrun `limit`, which is (columns, seconds)."""
+        if self.cholesky_seconds(limit[0]) > limit[1]:
+            raise StalledError
         dissection, self._dissection = self._dissection or Dissection(self.matrix), None
         plan = Elimination(self.matrix, dissection.order(), load is not None)
         del dissection

@@ -1,9 +1,9 @@
-"""Choosing the fastest method that works for a matrix, and setting it up once."""
+"""One matrix, with the first method that works for it set up once, and its work space."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from operator import call
 from typing import Any
 
@@ -11,21 +11,15 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.errors import ConvergenceError
-from fastfem.solvers import costs, hierarchies
 from fastfem.solvers.arrays import Sparse, is_symmetric, lane_width, local_order, narrow, parts
 from fastfem.solvers.cholesky import Cholesky
 from fastfem.solvers.direct import Direct
 from fastfem.solvers.iteration import Method, Work
 from fastfem.solvers.krylov import StalledError
+from fastfem.solvers.ladder import Ladder, Nesting, Rung
 from fastfem.solvers.multigrid import Multigrid
 from fastfem.threads import in_threads
 from fastfem_kernels.sparse import Csr
-
-Nesting = Callable[[], Iterable[Sparse]]
-Rung = tuple[Callable[[], Method], int]
-"""How to set a method up, and how many iterations it may take."""
-
-_SMALL, _MANY = 2000, 50  # rows and columns
 
 
 class Engine:
@@ -71,18 +65,21 @@ class Engine:
         with self._lock:
             before, self.columns = self.columns, self.columns + columns
             doubled = self.columns.bit_length() > before.bit_length()
-            if doubled and isinstance(self.active, Multigrid) and any(self._factors_first()):
-                self.active, self._ladder = None, []
+            if doubled and isinstance(self.active, Multigrid):
+                if self._plan(self.columns).outgrows_multigrid():
+                    self.active, self._ladder = None, []
+                else:
+                    self._direct.forget()
 
     def condensed(self, kept: Array, load: Array, columns: int) -> Cholesky:
         """Factorise for a few rows alone, or stall if that is unsafe or slower than multigrid."""
-        limit = 0, self._multigrid_seconds(columns)
-        tests = lambda: self.symmetric, lambda: self._direct.cholesky_seconds(0) < limit[1]
-        if not (self._positive and all(in_threads(call, tests))):
+        # Each of these is a serial pass over the matrix, and both are needed.
+        symmetric, _ = in_threads(call, (lambda: self.symmetric, lambda: self._direct.width))
+        if not (symmetric and self._positive):
             raise StalledError
         if (order := self._order) is not None:
             kept, load = np.argsort(order)[kept], load[order]
-        factors = self._direct.cholesky(limit, kept, load)
+        factors = self._direct.cholesky((0, self._plan(columns).seconds()), kept, load)
         if not factors.sound:  # nothing can check its solves
             raise StalledError
         return factors
@@ -95,7 +92,10 @@ class Engine:
         """Start with the multigrid and the work space of a nearby matrix."""
         if isinstance(lent := other.active, Multigrid) and other.symmetric == self.symmetric:
             self._order = other._order
-            self._ladder, self._idle = [(lambda: lent, 40), *self._plan()], other._idle
+            self._ladder, self._idle = (
+                [(lambda: lent, 40), *self._plan(self.columns).rungs()],
+                other._idle,
+            )
 
     def release(self) -> None:
         """Free the work space."""
@@ -141,7 +141,7 @@ class Engine:
     def current(self) -> tuple[Method, int]:
         """Return the method in use, set up, with its budget of iterations."""
         with self._lock:
-            self._ladder = self._ladder or self._plan()
+            self._ladder = self._ladder or self._plan(self.columns).rungs()
             while self.active is None:
                 try:
                     self.active = self._ladder[0][0]()
@@ -177,46 +177,9 @@ class Engine:
     def _direct(self) -> Direct:
         return Direct(self._ordered, optional=self.method == "auto" and self._positive)
 
-    def _plan(self) -> list[Rung]:
-        matrix, nesting, direct = self._ordered, self.nesting, self._direct
-        lu: list[Rung] = [(partial(direct.lu, careful), 1) for careful in (False, True)]
-        if not self._positive:
-            if self.method == "amg":
-                raise ConvergenceError('multigrid needs a positive diagonal; use method="direct"')
-            return lu
-        algebraic = partial(hierarchies.classical, matrix, self.symmetric)
-        quick: list[Rung] = [(lambda: Multigrid(*algebraic()), 100)]
-        if nesting is not None:
-            quick.insert(0, (lambda: Multigrid(*hierarchies.nested(matrix, nesting())), 35))
-        patient: Rung = lambda: Multigrid(*algebraic(), visits=2, dtype=np.float64), 2000
-        if self.method == "amg":
-            return [*quick, patient]
-        # SuperLU has nothing to compile, and a small matrix with few columns costs it little.
-        worthwhile = self.symmetric and (self.size > _SMALL or self.columns >= _MANY)
-        factors: list[Rung] = [(direct.cholesky, 1)] * worthwhile + lu
-        cholesky_wins, lu_wins = self._factors_first()
-        if self.method == "direct" or lu_wins:
-            return factors + [patient] * (self.method == "auto" and self.size > 20_000)
-        limit = self.columns, self._multigrid_seconds(self.columns)
-        first: list[Rung] = [(partial(direct.cholesky, limit), 1)] if cholesky_wins else []
-        return [*first, *quick, *factors, patient]
-
-    def _factors_first(self) -> tuple[bool, bool]:
-        """Say whether Cholesky's factors, and whether even SuperLU's, would beat multigrid."""
-        if self.method != "auto" or self.start_direct is not None:
-            return False, bool(self.start_direct)
-        direct, columns = self._direct, self.columns
-        if self.size <= _SMALL or (self.matrix.nnz <= 4.01 * self.size and direct.width < 10):
-            return False, True
-        if self.nesting and columns < 4:  # not even worth the estimate
-            return False, False
-        seconds = self._multigrid_seconds(columns)
-        if self.symmetric:
-            return direct.cholesky_seconds(columns) < seconds, False
-        return False, columns >= _MANY and direct.lu_seconds(columns) < seconds
-
-    def _multigrid_seconds(self, columns: int) -> float:
-        return costs.multigrid(self.matrix.nnz, columns, self.nesting is not None)
+    def _plan(self, columns: int) -> Ladder:
+        traits = self.symmetric, self._positive
+        return Ladder(self._direct, self.method, self.nesting, *traits, columns, self.start_direct)
 
     def _step_down(self) -> None:
         self.active = None

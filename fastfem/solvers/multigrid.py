@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from itertools import pairwise
 
 import numpy as np
@@ -55,6 +56,12 @@ class Multigrid:
             self.levels.append((lower, upper, (indptr, indices, weights.astype(dtype))))
         coarsest = scales[-1][:, None] * matrices[-1].toarray() * scales[-1]
         self.inverse: Array = _dense_inverse(coarsest)
+
+    def doubled(self) -> "Multigrid":
+        """Return W cycles on the same levels."""
+        other = copy(self)
+        other.visits = 2
+        return other
 
     def __repr__(self) -> str:
         return f"{'VW'[self.visits - 1]} cycles on levels of {', '.join(map(str, self.sizes))}"

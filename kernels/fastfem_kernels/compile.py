@@ -13,7 +13,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels release the GIL and callers use plain threads: unlike Numba's own threading layers,
 # those are safe under fork and under calls from several threads at once.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# They allocate nothing, and so compile faster without Numba's reference counts.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 # Numba notices a change only in a kernel's own file, not in the pieces that it inlines.
@@ -37,8 +38,8 @@ def specialised(function: Function, *sizes: int) -> Function:
 
 def inline(function: Function) -> Function:
     """Mark a piece of a kernel, which LLVM merges into its callers."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    merged = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(Function, merged(function))
 
 
 def thread_limit() -> int:

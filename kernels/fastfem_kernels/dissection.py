@@ -68,7 +68,7 @@ def search(
     least, whole = 1 << 62, len(items) == len(keys)
     for row in range(0 if sources else len(items)):
         node = signed(items[row, SEARCHES])
-        degree = extent(graph, node)[1] if whole else _degree(graph, keys, node, 0)
+        degree = extent(graph, node)[1] if whole else _degree(graph, keys, node, signed(0))
         score = degree if degree > 1 else 1 << 61
         if score < least:
             queue[0], least = node, score
@@ -84,7 +84,7 @@ def search(
     # The path follows the rim wherever it has a choice, and so crosses all contours squarely.
     length, least, step = 0, 1 << 62, 0
     for at in range(first, last):
-        degree = _degree(graph, keys, signed(queue[at]), 1 << 20)
+        degree = _degree(graph, keys, signed(queue[at]), signed(1 << 20))
         if degree < least:
             step, least = signed(queue[at]), degree
     while keys[step] > 1:
@@ -92,7 +92,7 @@ def search(
         queue[length], length = node, length + 1
         for k in range(indptr[node], indptr[node + 1]):
             other = signed(indices[k])
-            degree = _degree(graph, keys, other, 0)
+            degree = _degree(graph, keys, other, signed(0))
             if keys[other] >> 1 == (keys[node] >> 1) - 1 and degree < least:
                 step, least = other, degree
         if step == node:  # an entry without a mirror image
@@ -170,8 +170,8 @@ def dissect(
             firsts[end - cut] = start
         if column >= 0:
             above = size - cut - below
-            _move_to_front(items, start, below, column, 0, key - 1)
-            _move_to_front(items, start + below, above, column, key + 1, 1 << 62)
+            _move_to_front(items, start, below, column, signed(0), key - 1)
+            _move_to_front(items, start + below, above, column, key + 1, signed(1 << 62))
             pieces[waiting, 0], pieces[waiting, 1] = start + below, end - cut
             pieces[waiting + 1, 0], pieces[waiting + 1, 1] = start, start + below
             waiting += 2
