@@ -1,3 +1,4 @@
+import ctypes
 import multiprocessing
 import os
 import pickle
@@ -184,6 +185,33 @@ def test_a_singular_matrix_raises(method, n):
     matrix = ff.Space(unit_mesh("quad", n)).stiffness()
     with pytest.raises(ff.ConvergenceError, match="singular"):
         ff.Solver(matrix, method).solve(np.ones(matrix.shape[0]))
+
+
+def test_large_entries_print_nothing(capfd):
+    matrix = 1e20 * laplacian(50)
+    assert_solved(matrix, ff.Solver(matrix, "amg").solve(b := columns(matrix, 1)), b)
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("times", [None, [0, 10, 20]])
+def test_a_contrast_that_rounding_spoils_is_flagged(times):
+    def middle(stiff, contrast):
+        problem = ff.Problem(
+            ff.Space(unit_mesh("quad", 16)),
+            diffusion=lambda x, y: 1 + contrast * stiff(x, y),
+            boundary={"left": ff.Dirichlet(0), "right": ff.Dirichlet(1)},
+            times=times,
+        )
+        return np.ravel(ff.solve(problem).values)[-17 * 9 + 8]
+
+    def island(x, y):
+        return (abs(x - 0.5) < 0.25) & (abs(y - 0.5) < 0.25)
+
+    assert middle(island, 1e9) == pytest.approx(0.5, abs=1e-4)
+    assert middle(lambda x, y: x > 0.75, 1e14) == pytest.approx(2 / 3, abs=1e-4)
+    with pytest.warns(ff.FastfemWarning, match="rounding alone"):
+        middle(island, 1e12)
 
 
 def test_the_rounding_floor_counts_as_converged():

@@ -32,6 +32,7 @@ class Equilibrium:
             stiffness = matrix.diagonal()[held]
             matrix = matrix + sp.csr_array((stiffness, (held, held)), shape=matrix.shape)
         self.system = System(matrix, model.fixed, model.border, tol, model.basis.nesting)
+        self.system.warn_of_rounding()
         self.balances = self.floating
         if len(held) and not model.volume.velocity.is_zero:
             pull = np.bincount(held, stiffness, model.basis.size)[:, None]

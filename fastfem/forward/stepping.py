@@ -46,6 +46,7 @@ class Stepper:
         self._no_inertia = parts(sp.csr_array((self.size, self.size)))
         self._band = narrow_band(model)
         model.volume.warn_of_oscillations(self.schedule.centres[0])
+        self._system(0).warn_of_rounding()
 
     @cached_property
     def projection(self) -> System:

@@ -1,16 +1,20 @@
 """A matrix whose fixed rows are replaced by the identity, solved without losing its symmetry."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from fastfem.checks import Array
+from fastfem.errors import ConvergenceError, warn
 from fastfem.solvers.arrays import Sparse, decoupled
 from fastfem.solvers.engine import Engine
 from fastfem.solvers.ladder import Nesting
 
 Rows = Array | slice
 ALL = slice(None)
+
+_EPS, _DRIFT = float(np.finfo(float).eps), 2e-3
 
 
 class System:
@@ -35,6 +39,22 @@ class System:
     def engine_for(self, transposed: bool) -> Engine:
         """Return the engine that solves for the free rows."""
         return self._transposed if transposed and not self.engine.symmetric else self.engine
+
+    def warn_of_rounding(self) -> None:
+        """Warn if a stiff region that nothing holds is moved by the rounding of its entries."""
+        engine, sizes = self.engine, np.abs(self.engine.diagonal)
+        if _EPS * sizes.sum() <= _DRIFT / 10 * sizes.min():
+            return
+        errors, drift = 2 * _EPS * sizes[:, None], np.ones((engine.size, 1))
+        errors[self.fixed] = 0
+        with suppress(ConvergenceError):
+            Engine(engine.matrix, "auto", 0.1, engine.nesting).solve(errors, drift)
+        if (largest := np.abs(drift).max()) > _DRIFT:
+            warn(
+                f"rounding alone may move the solution by {min(largest, 1):.1%} of its size, since "
+                "coefficients or cells differ by so many orders of magnitude; a smaller contrast, "
+                "such as 1e6, is usually the same model"
+            )
 
     def free_load(self, load: Array, transposed: bool = False) -> Array:
         """Take the fixed values out of a load, and return them; their effect stays in it."""

@@ -51,9 +51,14 @@ class Engine:
         return Engine, (self.matrix, self.method, self.tol, self.nesting), state
 
     @cached_property
+    def diagonal(self) -> Array:
+        """The matrix's diagonal."""
+        return np.asarray(self.matrix.diagonal())
+
+    @cached_property
     def symmetric(self) -> bool:
         """Whether the matrix equals its transpose to rounding."""
-        return is_symmetric(self.matrix, self._diagonal)
+        return is_symmetric(self.matrix, self.diagonal)
 
     @property
     def column_bytes(self) -> int:
@@ -166,12 +171,8 @@ class Engine:
         return parts(self._ordered)
 
     @cached_property
-    def _diagonal(self) -> Array:
-        return np.asarray(self.matrix.diagonal())
-
-    @cached_property
     def _positive(self) -> bool:
-        return bool(self._diagonal.min() > 0)
+        return bool(self.diagonal.min() > 0)
 
     @cached_property
     def _direct(self) -> Direct:

@@ -66,6 +66,8 @@ def _ruge_stuben(matrix: Sparse) -> Sparse:
     """Call pyamg's compiled core itself, since its wrappers' copies take longer than it does."""
     from pyamg import amg_core as core
 
+    if (largest := matrix.data.max()) > 1e6:  # it prints a complaint for each very large entry
+        matrix = matrix / largest
     size, strong = matrix.shape[0], strong_couplings(matrix)
     if not strong.nnz:
         return sp.csr_array((size, 0))
