@@ -20,10 +20,17 @@ def test_assembly(measure, cell, order, first):
     assert space.points[:, 0] @ matrix @ space.points[:, 0] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("count", [1, 32])
-def test_columns(measure, count):
+def test_factorisation(measure):
     matrix = jobs.laplacian(ff.Mesh.rectangle(512, 512))
-    solver, b = ff.Solver(matrix, "amg"), jobs.random_columns(matrix, count)
+    solver, b = measure(lambda: ff.Solver(matrix, "direct")), jobs.random_columns(matrix, 1)
+    assert np.abs(matrix @ solver.solve(b) - b).max() < 1e-8
+
+
+@pytest.mark.parametrize("method", ["amg", "direct"])
+@pytest.mark.parametrize("count", [1, 32])
+def test_columns(measure, method, count):
+    matrix = jobs.laplacian(ff.Mesh.rectangle(512, 512))
+    solver, b = ff.Solver(matrix, method), jobs.random_columns(matrix, count)
     assert np.abs(matrix @ measure(lambda: solver.solve(b)) - b).max() < 1e-8
 
 

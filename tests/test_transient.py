@@ -146,6 +146,19 @@ def test_a_rough_start_converges_to_its_fourier_series_at_order_two():
     assert order_of([error(32), error(64)]) == pytest.approx(2, abs=0.1)
 
 
+def test_a_value_switched_on_just_after_the_start_keeps_order_two():
+    def error(n):
+        space, boundary = (
+            ff.Space(ff.Mesh.interval(4 * n), 2),
+            ff.Dirichlet(lambda t: 1.0 * (t > 0)),
+        )
+        u = ff.solve(ff.Problem(space, boundary=boundary, times=np.linspace(0, 0.2, n + 1)))
+        k = np.pi * np.arange(1, 9, 2)
+        return abs(u(0.5, t=0.2) - 1 + np.sum(4 / k * np.sin(k / 2) * np.exp(-0.2 * k**2)))
+
+    assert order_of([error(32), error(64)]) == pytest.approx(2, abs=0.1)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("first_steps", [[], [1e-9, 2e-9]])
 def test_a_jump_at_the_start_does_not_ring(order, first_steps):
