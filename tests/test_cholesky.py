@@ -1,5 +1,8 @@
 """Nested dissection, the multifrontal factors, and condensation onto a few rows."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -55,9 +58,9 @@ def test_any_definite_matrix_is_solved_as_by_dense_algebra(seed, count):
 
 
 @pytest.mark.parametrize("shift", [-1e-3, -100])
-def test_a_matrix_that_is_not_definite_stalls(shift):
+def test_a_matrix_that_is_not_definite_is_refused(shift):
     space = ff.Space(unit_mesh("quad", 30))
-    with pytest.raises(StalledError):
+    with pytest.raises(ff.ConvergenceError, match="singular"):
         definite(space.stiffness() + shift * space.mass())
 
 
@@ -120,7 +123,7 @@ def test_a_condensed_system_equals_superlu_on_the_whole():
 
 def test_condensation_is_refused_where_cancellation_could_spoil_it():
     def island(x, y):
-        return 1 + 1e11 * ((abs(x - 0.5) < 0.25) & (abs(y - 0.5) < 0.25))
+        return 1 + 3e9 * ((abs(x - 0.5) < 0.25) & (abs(y - 0.5) < 0.25))
 
     space = ff.Space(unit_mesh("quad", 48))
     problem = ff.Problem(space, diffusion=island, boundary=ff.Dirichlet(0))
@@ -166,3 +169,24 @@ def test_a_shuffled_mesh_gives_the_same_steps_and_the_same_fit():
     order = np.random.default_rng(0).permutation(len(mesh.points))
     shuffled = ff.Mesh(mesh.points[order], np.argsort(order)[mesh.cells])
     assert_allclose(results(shuffled), results(mesh), 1e-7)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
+@pytest.mark.parametrize("count", [1, 3])
+def test_factors_that_have_been_used_survive_copying(clone, count):
+    matrix = ff.Space(unit_mesh("quad", 9)).mass()
+    factors, b = definite(matrix), matrix @ np.ones((100, count))
+    factors.solve(2 * b, 0 * b)
+    assert_allclose(clone(factors).solve(b, 0 * b), 1)
+
+
+def test_a_penalty_that_rounding_spoils_is_flagged():
+    def fit(height):
+        space = ff.Space(ff.Mesh.rectangle(30, 30, y=(0, height)))
+        problem = ff.Problem(space, source=ff.Unknown(), boundary={"bottom": ff.Dirichlet(0)})
+        return ff.invert(problem, ff.Value(1), penalty="H1", alpha=1e-4)
+
+    with pytest.warns(ff.FastfemWarning, match="nearly singular"):
+        fit(1e-6)
+    with pytest.raises(ff.ConvergenceError, match="extremely thin"):
+        fit(1e-7)

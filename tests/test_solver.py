@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cases import CAUCHY, DIM, cauchy, distorted, rod_mesh, unit_mesh
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve_triangular
 
 import fastfem as ff
@@ -187,6 +188,20 @@ def test_a_singular_matrix_raises(method, n):
         ff.Solver(matrix, method).solve(np.ones(matrix.shape[0]))
 
 
+def test_a_dense_row_or_a_bushy_tree_is_not_taken_for_a_large_job():
+    space, nodes = ff.Space(unit_mesh("quad", 150)), np.arange(1, 30_000)
+    border = sp.csr_array(space.load(1)[:, None])
+    parents = (nodes * np.random.default_rng(0).random(len(nodes)) ** 3).astype(int)
+    edges = sp.csr_array((np.ones(len(nodes)), (nodes, parents)), shape=(30_000, 30_000))
+    for matrix in (
+        sp.block_array([[space.stiffness(), border], [border.T, None]]),
+        sp.csgraph.laplacian(edges + edges.T) + sp.eye_array(30_000),
+    ):
+        solver, b = ff.Solver(matrix, "direct"), columns(matrix, 1)
+        assert_solved(matrix, solver.solve(b), b)
+        assert "LU" in repr(solver)
+
+
 def test_large_entries_print_nothing(capfd):
     matrix = 1e20 * laplacian(50)
     assert_solved(matrix, ff.Solver(matrix, "amg").solve(b := columns(matrix, 1)), b)
@@ -315,6 +330,15 @@ def middle(mesh):
     return ff.solve(ff.Problem(ff.Space(mesh), source=1, boundary=ff.Dirichlet(0)))
 
 
+def from_an_image(executor):
+    problem = ff.Problem(
+        ff.Space(unit_mesh("quad", 9)), source=ff.Unknown(), boundary=ff.Dirichlet(0)
+    )
+    return ff.invert(
+        problem, ff.Value(1), alpha=1e-4, method="cg", executor=executor
+    ).estimate.values
+
+
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize(
     "start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
@@ -324,6 +348,7 @@ def test_process_pools(start):
     local = ff.study(middle, meshes)
     with ProcessPoolExecutor(2, multiprocessing.get_context(start)) as pool:
         assert_solved(MATRIX, ff.Solver(MATRIX).solve(b, executor=pool), b)
+        assert_allclose(from_an_image(pool), from_an_image(None), atol=1e-8)
         assert ff.study(middle, meshes, executor=pool).errors[1] == pytest.approx(local.errors[1])
 
 

@@ -20,7 +20,6 @@ from fastfem.solvers.arrays import Sparse
 from fastfem.space.basis import diagonal
 from fastfem.space.coefficients import Given
 from fastfem.space.field import Field
-from fastfem.threads import in_threads, shares
 
 
 def observe(given: Measurement, problem: Problem) -> Observation:
@@ -66,14 +65,9 @@ class Image(Observation):
         coefficient = self.coefficient(f"the data of {self.name}", data, "scalar")
         times: Any = [None] if self.times is None else self.times
         loads, squares = np.empty((len(times), len(self.dofs))), np.empty(len(times))
-        volumes = self._volumes
-
-        def integrate(levels: slice) -> None:
-            for level in range(levels.start, levels.stop):
-                samples = coefficient.full(self.sites, times[level]).ravel()
-                loads[level], squares[level] = self._tests @ samples, samples**2 @ volumes
-
-        in_threads(integrate, shares(len(times), 1 + 1_000_000 // self.sites.size))
+        for level, t in enumerate(times):
+            samples = coefficient.full(self.sites, t).ravel()
+            loads[level], squares[level] = self._tests @ samples, samples**2 @ self._volumes
         rows = (self._root.T @ loads.T).T
         beyond = squares - np.einsum("ij,ij->i", rows, rows)
         beyond[beyond < 1e-13 * squares] = 0

@@ -31,6 +31,10 @@ class Block:
         self.array: Array = memory[start : start + size].view(dtype).reshape(rows, width)
         self.lanes = as_lanes(self.array)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Travel as empty work space, since copies of the two views would not share memory."""
+        return Block, (*self.array.shape, self.array.dtype)
+
 
 def lane_width(columns: int) -> int:
     """Return the narrowest compiled width that holds a block."""

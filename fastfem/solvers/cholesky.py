@@ -34,8 +34,8 @@ class Cholesky:
         load: Array | None = None,
     ) -> None:
         chosen = plan.above(kept)
-        tiles, growth = _factorise(matrix, plan, chosen, np.zeros(0) if load is None else load)
-        self.sound, self.trusted = growth < _GROWTH, False
+        tiles, self.growth = _factorise(matrix, plan, chosen, np.zeros(0) if load is None else load)
+        self.sound, self.trusted = self.growth < _GROWTH, False
         self._sums = 4 * int(plan.pivots.max())
         self.factor = plan.starts, plan.bounds, plan.rows, tiles
         self._nodes, self.size = plan.nodes, int(matrix.shape[0])

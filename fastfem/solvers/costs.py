@@ -17,7 +17,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of_lu(cls, rows: int, width: float) -> "Effort":
-        """Estimate SuperLU's minimum degree ordering from the size of a cut."""
+        """Estimate SuperLU's minimum degree ordering from the width of the envelope."""
         return cls(width**3, min(rows * (width + 1), 35 * width**2 + 30 * rows))
 
 

@@ -5,13 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from fastfem.checks import Array, free_memory, require_memory
+from fastfem.errors import ConvergenceError, warn
 from fastfem.solvers import costs
 from fastfem.solvers.arrays import Sparse, narrow
 from fastfem.solvers.cholesky import Cholesky
 from fastfem.solvers.costs import Effort
 from fastfem.solvers.elimination import Elimination
 from fastfem.solvers.krylov import StalledError
-from fastfem.solvers.lu import LU_BYTES, Lu
+from fastfem.solvers.lu import LU_BYTES, Lu, envelope
 from fastfem.solvers.ordering import Dissection
 
 _CURE = 'use method="amg" or a coarser mesh'
@@ -31,6 +32,11 @@ class Direct:
         self._dissection = Dissection(self.matrix)
         return self._dissection.width
 
+    @cached_property
+    def envelope(self) -> float:
+        """The width of the matrix as a band."""
+        return envelope(self.matrix)
+
     def cholesky_seconds(self, columns: int) -> float:
         """Estimate the time for some columns, exactly once there has been a plan."""
         effort = self._effort or Effort.hoped(self.size, self.width)
@@ -38,7 +44,7 @@ class Direct:
 
     def lu_seconds(self, columns: int) -> float:
         """Estimate the time for some columns."""
-        effort = Effort.of_lu(self.size, self.width)
+        effort = Effort.of_lu(self.size, self.envelope)
         return costs.lu(columns, effort) if LU_BYTES * effort.fill < free_memory() / 4 else np.inf
 
     def cholesky(
@@ -67,8 +73,8 @@ class Direct:
 
     def lu(self, careful: bool) -> Lu:
         """Factorise."""
-        if self.size > 20_000:
-            self._require(LU_BYTES * Effort.of_lu(self.size, self.width).fill)
+        if self.size > 20_000 and self.matrix.nnz > 3 * self.size:  # a tree has no fill
+            self._require(LU_BYTES * Effort.of_lu(self.size, self.envelope).fill)
         self.forget()
         return Lu(self.matrix, careful)
 
@@ -84,4 +90,11 @@ class Direct:
 
 def definite(matrix: Sparse) -> Cholesky:
     """Factorise a Gram matrix."""
-    return Direct(narrow(matrix)).cholesky()
+    cause = "the unknown or the readings lie where there is no area, or cells are extremely thin"
+    try:
+        factors = Direct(narrow(matrix)).cholesky()
+    except StalledError:
+        raise ConvergenceError(f"a mass or penalty matrix is singular: {cause}") from None
+    if not factors.sound and factors.growth * factors.size > 1e14:
+        warn(f"a mass or penalty matrix is nearly singular, so the fit may be poor: {cause}")
+    return factors

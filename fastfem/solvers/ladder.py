@@ -42,7 +42,9 @@ class Ladder:
                 raise ConvergenceError('multigrid needs a positive diagonal; use method="direct"')
             return lu
         # SuperLU has nothing to compile, and a small matrix with few columns costs it little.
-        worthwhile = self.symmetric and (direct.size > _SMALL or self.columns >= _MANY)
+        # Its minimum degree ordering also suits chains and trees better than dissection does.
+        large = direct.size > _SMALL or self.columns >= _MANY
+        worthwhile = self.symmetric and large and not self._stringy
         factors: list[Rung] = [(direct.cholesky, 1), *lu] if worthwhile else lu
         algebraic = partial(hierarchies.classical, direct.matrix, self.symmetric)
         patient: Rung = lambda: Multigrid(*algebraic(), visits=2, dtype=np.float64), 2000
@@ -70,6 +72,10 @@ class Ladder:
         return costs.multigrid(self.direct.matrix.nnz, self.columns, nested)
 
     @property
+    def _stringy(self) -> bool:
+        return bool(self.direct.matrix.nnz <= 4.01 * self.direct.size)
+
+    @property
     def _weighs_cholesky(self) -> bool:
         return self.method == "auto" and self.start_direct is None and self.symmetric
 
@@ -83,7 +89,7 @@ class Ladder:
         if self.method != "auto" or self.start_direct is not None:
             return bool(self.start_direct)
         direct = self.direct
-        if direct.size <= _SMALL or (direct.matrix.nnz <= 4.01 * direct.size and direct.width < 10):
+        if direct.size <= _SMALL or (self._stringy and direct.envelope < 10):
             return True
         many = self.columns >= _MANY and not self.symmetric
         return many and direct.lu_seconds(self.columns) < self.seconds()

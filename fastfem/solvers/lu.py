@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from fastfem.checks import Array
@@ -53,3 +54,13 @@ class Lu:
 
     def __repr__(self) -> str:
         return f"LU factors with {self._lu.nnz:,} entries"
+
+
+def envelope(matrix: Sparse) -> float:
+    """Return the mean reach of a row in a banded order, which a few dense rows hardly change."""
+    position = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    if not len(rows):
+        return 0.0
+    first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[rows])
+    return float(np.abs(position[rows] - first).mean())
