@@ -12,7 +12,7 @@ from fastfem_kernels.compile import Array, inline, kernel
 from fastfem_kernels.lanes import load_run, prefetch, store_run
 from fastfem_kernels.sparse import Csr, expect_row, signed, unsigned
 
-_CACHE = 20_000
+_CACHE = 40_000
 """How many numbers stay in the second-level cache while others stream past."""
 
 
