@@ -16,6 +16,7 @@ import fastfem as ff
 from fastfem import threads
 from fastfem.forward.condensed import Condensed
 from fastfem.forward.steady import Equilibrium
+from fastfem.solvers import compression
 from fastfem.solvers.arrays import narrow
 from fastfem.solvers.direct import Direct, definite
 from fastfem.solvers.elimination import Elimination
@@ -190,3 +191,30 @@ def test_a_penalty_that_rounding_spoils_is_flagged():
         fit(1e-6)
     with pytest.raises(ff.ConvergenceError, match="extremely thin"):
         fit(1e-7)
+
+
+@pytest.mark.parametrize(("diffusion", "low_rank"), [(1, True), (0, False)])
+def test_large_fronts_are_compressed_only_where_nothing_is_lost(monkeypatch, diffusion, low_rank):
+    outcomes, original = [], compression._compressed
+
+    def recorded(panel):
+        thin = original(panel)
+        outcomes.append(thin is not None)
+        return thin
+
+    monkeypatch.setattr(compression, "_compressed", recorded)
+    space = ff.Space(unit_mesh("triangle" if diffusion == 0 else "quad", 520))
+    matrix = space.mass() + diffusion * space.stiffness()
+    x = np.random.default_rng(0).standard_normal((space.size, 1))
+    residual = matrix @ (definite(matrix).solve(matrix @ x, 0 * x) - x)
+    assert np.abs(residual).max() < 1e-14 * np.abs(matrix @ x).max()
+    assert set(outcomes) == {low_rank}
+
+
+def test_a_compressed_update_equals_the_plain_product():
+    rng = np.random.default_rng(0)
+    near, far = np.geomspace(1e-3, 1, 256), -np.geomspace(1e-3, 1, 600)
+    panel = 10 ** rng.uniform(-30, 30, 600) / (near[:, None] - far)
+    thin, sizes = compression._compressed(panel), np.linalg.norm(panel, axis=0)
+    assert np.abs((thin.T @ thin - panel.T @ panel) / np.outer(sizes, sizes)).max() < 1e-14
+    assert compression._compressed(panel * (1 + 1e-6 * rng.random(panel.shape))) is None

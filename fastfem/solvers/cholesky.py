@@ -8,6 +8,7 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Block, Sparse, parts
+from fastfem.solvers.compression import update
 from fastfem.solvers.elimination import Elimination, Span, running_total
 from fastfem.solvers.krylov import StalledError
 from fastfem.threads import checkpoint, in_threads
@@ -136,11 +137,16 @@ def _factorise(
 
     def run(spans: list[Span]) -> None:
         local, places = np.empty((2, len(plan.nodes) + 4), np.uint32)
-        for span in spans:
+        for start, stop in spans:
             checkpoint()
-            multifrontal.factor(system, tree, span, (stack, local, places), (tiles, growth))
-            if not np.isfinite(growth[slice(*plan.starts[[*span]])]).all():
+            deferred = stop - 1 if plan.large[stop - 1] else -1
+            work = stack, local, places
+            multifrontal.factor(system, tree, (start, stop, deferred), work, (tiles, growth))
+            if not np.isfinite(growth[plan.starts[start] : plan.starts[stop]]).all():
                 raise StalledError
+            if deferred >= 0:
+                shape = plan.offsets[deferred], plan.pivots[deferred], plan.sizes[deferred]
+                update(stack, *shape)
 
     for tasks in plan.rounds:
         in_threads(run, tasks)

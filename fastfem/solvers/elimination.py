@@ -6,6 +6,7 @@ import numpy as np
 
 from fastfem.checks import Array
 from fastfem.solvers.arrays import Sparse, parts
+from fastfem.solvers.compression import RANK
 from fastfem.threads import in_threads, shares, thread_count
 from fastfem_kernels import fronts
 
@@ -56,6 +57,9 @@ class Elimination:
         self.multiplications = whole * whole * (whole / 6 + 10) - border * border * border / 6
         """What each front costs, counting its assembly as a few more pivots."""
 
+        flat = self.pivots**2 < 5 * (self.starts[1:] - self.starts[self.eldest])  # as in a plane
+        self.large = flat & (self.pivots >= 3.5 * RANK) & (border >= 8 * RANK)
+        """Which fronts may gain from compression. Each of them ends a span."""
         self.rounds, apart = self._schedule()
         """Rounds of tasks that may run at once. Each task is a list of spans."""
         areas = np.append(self.sizes * (self.sizes + 4) // 2, 0)
@@ -85,7 +89,8 @@ class Elimination:
 
         def task(first: int, last: int) -> list[Span]:
             cuts = np.searchsorted(spent, np.arange(spent[first], spent[last], _SPAN))
-            return list(pairwise(np.unique(np.append(cuts, last)).tolist()))
+            ends = first + 1 + np.flatnonzero(self.large[first:last])
+            return list(pairwise(np.unique(np.concatenate([cuts, ends, [last]])).tolist()))
 
         if spent[-1] < 2e7 or (threads := thread_count()) == 1:
             return [[task(0, count)]], np.zeros(count + 1, bool)

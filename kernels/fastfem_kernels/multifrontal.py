@@ -74,13 +74,13 @@ def _factor_tile(a: Array, at: int) -> None:
                 a[unsigned(at + 4 * k + i)] -= entry * a[unsigned(at + 4 * j + k)]
 
 
-@inline
-def _eliminate(a: Array, front: int, pivots: int, tiles: int) -> None:
-    """Factor the first `pivots` columns of tiles, and leave the Schur complement in the rest."""
+@kernel
+def eliminate(a: Array, front: int, pivots: int, tiles: int, columns: tuple[int, int]) -> None:
+    """In a range of columns of tiles, factor those before `pivots` and update the rest."""
     band = max(_CACHE // (32 * pivots), 2) * 2
-    for top in range(0, tiles, band):
+    for top in range(columns[0], tiles, band):
         bottom = min(top + band, tiles)
-        for j in range(bottom):
+        for j in range(columns[0], min(bottom, columns[1])):
             own, depth = front + _row(j), 16 * min(j, pivots)
             for i in range(max(top, j), bottom, 2):  # an odd last row is its own partner
                 upper, lower = front + _row(i), front + _row(min(i + 1, bottom - 1))
@@ -99,6 +99,20 @@ def _eliminate(a: Array, front: int, pivots: int, tiles: int) -> None:
                 else:
                     _put(a, upper + 16 * j, first)
                     _put(a, lower + 16 * j, second)
+
+
+@kernel
+def exchange(a: Array, front: int, rows: tuple[int, int], panel: Array, outward: bool) -> None:
+    """Copy a range of rows of a front's first columns to `panel`, column by column, or back."""
+    first, last = rows
+    for block in range(first, last, 32):  # so that both sides use whole cache lines
+        for column in range(len(panel) // (last - first)):
+            for row in range(block, min(block + 32, last), 4):
+                here, there = _entry(front, row) + 4 * column, column * (last - first) + row - first
+                if outward:
+                    store_run(panel, there, load_run(a, here))
+                else:
+                    store_run(a, here, load_run(panel, there))
 
 
 @inline
@@ -126,12 +140,13 @@ def _extend(a: Array, front: int, child: int, skipped: int, places: Array, count
 def factor(
     system: tuple[Csr, Array, Array, Array],
     tree: tuple[Array, Array, Array, Array, Array, Array],
-    span: tuple[int, int],
+    span: tuple[int, int, int],
     work: tuple[Array, Array, Array],
     out: tuple[Array, Array],
 ) -> None:
     """Factor a span of fronts, whose earlier children wait on the stack.
 
+    `span` is (start, stop, deferred), the last being a front whose update is left to the caller.
     `system` is (matrix, load or nothing, each row's node, each node's row). A load rides along as
     the last row of every front. `tree` holds each front's first pivot, the bounds and the entries
     of its list of rows, its first descendant, its offset on the stack, and its offset in the
@@ -141,7 +156,8 @@ def factor(
     (indptr, indices, data), load, nodes, positions = system
     starts, bounds, rows, eldest, offsets, stored = tree
     a, local, places = work
-    for own in range(*span):
+    deferred = span[2]
+    for own in range(span[0], span[1]):
         front, start, pivots = offsets[own], starts[own], starts[own + 1] - starts[own]
         first, size = bounds[own], bounds[own + 1] - bounds[own]
         for at in range(front, front + _row(size >> 2), 4):
@@ -180,7 +196,8 @@ def factor(
             _extend(a, front, offsets[child], skipped, places, bounds[child + 1] - border)
             child = eldest[child] - 1
 
-        _eliminate(a, front, pivots >> 2, size >> 2)
+        last = (pivots if own == deferred else size) >> 2
+        eliminate(a, front, pivots >> 2, size >> 2, (signed(0), last))
         for j in range(pivots):
             out[1][unsigned(start + j)] *= a[unsigned(_entry(front, j) + 4 * j)] ** 2
         at = stored[own]
