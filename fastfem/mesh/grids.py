@@ -35,7 +35,8 @@ def grid(
     offsets = _split(shape)
     vertices = np.arange(prod(sizes), dtype=np.int32).reshape(sizes[::-1])
     origins = vertices[(slice(-1),) * shape.dim]
-    cells = origins.reshape(-1, 1, 1) + (offsets @ strides).astype(np.int32)
+    first_row = vertices.ravel()[: sizes[0] - 1, None, None] + (offsets @ strides).astype(np.int32)
+    cells = origins[..., :1] + first_row.ravel()  # a long inner axis is far quicker to fill
     geometry = Geometry(
         element, points.reshape(-1, shape.dim), cells.reshape(-1, element.size), axes=axes
     )

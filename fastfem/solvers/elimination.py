@@ -37,8 +37,7 @@ class Elimination:
         widths = np.diff(starts, append=size)
         self.pivots = (widths + 3) & -4
         self.starts = running_total(self.pivots)
-        rows = np.repeat((self.starts[:-1] - starts).astype(np.uint32), widths)
-        rows += np.arange(size, dtype=np.uint32)
+        rows = np.repeat(self.starts[:-1] - starts, widths) + np.arange(size)
         self.nodes = np.full(self.starts[-1], -1, np.int32)
         self.positions, self.owners = np.empty(size, np.uint32), np.empty(size, np.int32)
         self.nodes[rows], self.positions[order] = order, rows

@@ -46,7 +46,7 @@ class Dissection:
                 chain(*_each(partial(self._cut, firsts, thread_count()), pieces, self.size))
             )
         starts = np.flatnonzero(firsts >= 0)
-        return self._items[:, -1].copy(), starts, firsts[starts]
+        return self._items[:, -1].astype(np.intp), starts, firsts[starts]
 
     def _search(self, items: Array, column: int, sources: Any = ()) -> tuple[Array, Array]:
         """Fill a column of keys. Return the last contour, and a path across all contours."""
