@@ -7,6 +7,7 @@ from scipy.integrate import solve_bvp
 import fastfem as ff
 from fastfem.forward import stepping
 from fastfem.inverse.inversion import Inversion
+from fastfem.inverse.maps import banded_inverse_root
 
 TIMES = np.array([0, 0.05, 0.07, 0.2, 0.25, 0.29, 0.4])
 AT = np.array([(0.3, 0.4), (0.9, 0.1)])
@@ -115,6 +116,14 @@ def test_single_columns_in_the_kernel_equal_blocks_step_by_step(monkeypatch, whe
         assert not calls
         assert apply(x[:, :1]) == pytest.approx(block[:, :1], abs=1e-10 * np.abs(block).max())
         assert len(calls) == 2
+
+
+def test_the_banded_root_inverts_its_gram_matrix():
+    gram = ff.Space(ff.Mesh.interval(np.linspace(0, 1, 12) ** 2)).mass()
+    gram = gram @ gram + gram
+    root = banded_inverse_root(gram)
+    assert root @ (root.T @ gram.toarray()) == pytest.approx(np.eye(12), abs=1e-12)
+    assert root.T @ np.eye(12) == pytest.approx((root @ np.eye(12)).T)
 
 
 def mode(x, y):

@@ -198,12 +198,17 @@ class Stepper:
     ) -> Array:
         checkpoint()
         schedule, columns, width = self.schedule, io.shape[2], state[0].array.shape[1]
-        stiffness = parts(self.model.stiffness(schedule.centres[steps.start]))
-        masses = [*map(parts, self._masses(steps.start)), self._no_inertia]
+        masses = self._masses(steps.start)
+        # Only upwinded tests make a mass matrix unsymmetric.
+        mirrored = backward and self.problem._formulation == "supg"
+        transposes = [mass.T.tocsr() for mass in masses] if mirrored else masses
+        matrices = [parts(self.model.stiffness(schedule.centres[steps.start]))]
+        for group in masses, transposes:
+            matrices += [*map(parts, group), self._no_inertia][:2]
         rows = io.reshape(-1, columns)
         block = rows if columns == width else padded(rows).array
         (marching.march_back if backward else marching.march)(
-            (stiffness, masses[0], masses[1]),
+            tuple(matrices),
             (route.positions, self.model.fixed),
             route.band,
             route.cholesky,

@@ -39,8 +39,8 @@ class Bidiagonalisation:
         self._left, self._right = (np.empty((width, self.limit + 1, side)) for side in sides)
         self.below: list[Array] = []
         self.diagonal: list[Array] = []
-        self._u = self._next(start, self.below, self._left)
-        self._v = self._next(transposed(operator) @ self._u, self.diagonal, self._right)
+        self._u = self._next(start.copy(), self.below, self._left)
+        self._v = self._next(np.array(transposed(operator) @ self._u), self.diagonal, self._right)
 
     @property
     def steps(self) -> int:
@@ -74,7 +74,7 @@ class Bidiagonalisation:
         if self.diagonal:
             sizes[sizes < 1e-14 * np.max(self.diagonal + self.below[1:], axis=0)] = 0
         norms.append(sizes)
-        vectors = vectors / np.where(sizes > 0, sizes, np.inf)
+        vectors /= np.where(sizes > 0, sizes, np.inf)
         if kept.size:
             kept[:, done] = vectors.T
         return vectors

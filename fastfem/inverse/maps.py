@@ -5,7 +5,7 @@ A vector over space and time lists one time level after another.
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fastfem.checks import Array
-from fastfem.solvers.arrays import Sparse, product
+from fastfem.solvers.arrays import Sparse, product, substituted
 from fastfem.solvers.cholesky import Cholesky
 from fastfem.solvers.direct import definite
 from fastfem.solvers.engine import Engine
@@ -158,3 +158,10 @@ def inverse_root(gram: Sparse) -> Map:
     """Return T with T T.T the inverse of a positive definite matrix."""
     factors = definite(gram)
     return Map((factors.size,) * 2, _Root(factors, False), _Root(factors, True))
+
+
+def banded_inverse_root(gram: Sparse) -> Map:
+    """Return the like of `inverse_root` for a small band, to act on very many columns at once."""
+    lower = sp.csr_array(np.linalg.cholesky(gram.toarray()))
+    back, forth = (partial(substituted, sp.csr_array(part)) for part in (lower.T, lower))
+    return Map(gram.shape, partial(back, True), partial(forth, False))

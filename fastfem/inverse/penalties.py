@@ -15,7 +15,15 @@ import scipy.sparse as sp
 
 from fastfem.checks import Array, one_of, real_array, require_memory
 from fastfem.inverse.control import Control
-from fastfem.inverse.maps import Linear, as_map, identity, inverse, inverse_root, kronecker
+from fastfem.inverse.maps import (
+    Linear,
+    as_map,
+    banded_inverse_root,
+    identity,
+    inverse,
+    inverse_root,
+    kronecker,
+)
 from fastfem.solvers.arrays import Sparse
 from fastfem.space.basis import diagonal
 from fastfem.space.hats import Line
@@ -66,12 +74,14 @@ def build_penalty(given: str | Sparse, control: Control, open_rim: Array | float
     entries = gram.diagonal()
     if control.line is not None:
         time_root: Linear
+        wide = control.levels <= 300 < control.support.size  # far more columns than levels
         if given == "L2":
-            time_root = inverse_root(time_gram := control.time_gram())
+            time_gram = control.time_gram()
+            time_root = (banded_inverse_root if wide else inverse_root)(time_gram)
         else:
             time_root, time_gram = _factor(given, control.line, 1.0)
-        if control.levels <= 300 < control.support.size:  # one dense product beats many solves
-            time_root = time_root @ np.eye(control.levels)
+            if wide:  # one dense product beats many solves
+                time_root = time_root @ np.eye(control.levels)
         root, entries = kronecker(time_root, root), np.kron(time_gram.diagonal(), entries)
         gram = kronecker(time_gram, gram)
     return Penalty(given, as_map(root), gram, entries, np.zeros((control.size, 0)))

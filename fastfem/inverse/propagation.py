@@ -136,7 +136,8 @@ class Transient:
         states[0] = u[watched]
         for steps, run in stepper.march(u, v, supply):
             places = self._output[1:][steps]
-            states[places[places >= 0]] = run[:, watched][places >= 0]
+            wanted = slice(None) if (places >= 0).all() else places >= 0
+            states[places[wanted]] = run[wanted][:, watched]
         return states
 
     def adjoint(self, seeds: Array, driven: Rows, watched: Rows) -> Array:

@@ -70,6 +70,13 @@ def product(matrix: Sparse, x: Array) -> Array:
     return out.T
 
 
+def substituted(triangle: Sparse, upper: bool, b: Array) -> Array:
+    """Solve with a small CSR triangle for very many columns."""
+    out = np.empty(b.shape)
+    sparse.substitute_levels(parts(triangle), np.ascontiguousarray(b), out, upper)
+    return out
+
+
 def _room(matrix: Sparse, dtype: DTypeLike) -> Csr:
     rows, entries = matrix.shape[0], matrix.nnz
     return np.empty(rows + 1, "u4"), np.empty(entries, "u4"), np.empty(entries, dtype)

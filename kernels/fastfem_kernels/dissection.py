@@ -27,6 +27,13 @@ def _degree(graph: Csr, keys: Array, node: int, same_contour: int) -> int:
     return total
 
 
+@inline
+def _mark(items: Array, keys: Array, key: int) -> None:
+    whole = len(items) == len(keys)  # then the items need not be read
+    for row in range(len(items)):
+        keys[row if whole else signed(items[row, SEARCHES])] = key
+
+
 @kernel
 def flood(graph: Csr, keys: Array, queue: Array, head: int, tail: int, key: int) -> tuple[int, int]:
     """Spread from queue[head:tail], which get the even `key`. Return the last contour's range."""
@@ -63,8 +70,7 @@ def search(
     queue[first:last].
     """
     indptr, indices, _ = graph
-    for row in range(len(items)):
-        keys[items[row, SEARCHES]] = _UNSEEN
+    _mark(items, keys, signed(_UNSEEN))
     least, whole = 1 << 62, len(items) == len(keys)
     for row in range(0 if sources else len(items)):
         node = signed(items[row, SEARCHES])
@@ -97,8 +103,7 @@ def search(
                 step, least = other, degree
         if step == node:  # an entry without a mirror image
             break
-    for row in range(len(items)):
-        keys[items[row, SEARCHES]] = OUTSIDE
+    _mark(items, keys, signed(OUTSIDE))
     return length, first, last
 
 

@@ -9,10 +9,10 @@ given, and Numba drops the branch of the other: `band` is room for banded LU fac
 
 from fastfem_kernels.compile import Array, inline, kernel
 from fastfem_kernels.lanes import load, store, zero_like
-from fastfem_kernels.sparse import Csr, add_column, add_row
+from fastfem_kernels.sparse import Csr, add_row
 from fastfem_kernels.substitution import Factor, backward_column, forward_column
 
-Matrices = tuple[Csr, Csr, Csr]
+Matrices = tuple[Csr, ...]
 Pair = tuple[Array, Array]
 Sparse = tuple[Factor, Array, Array, Csr, Array, Array]
 """The factor, its sums, w as a plain vector, the fixed rows' couplings, their places, and room."""
@@ -31,7 +31,7 @@ def factorise(matrices: Matrices, tau: float, layout: Pair, lu: Array) -> None:
             lu[at, half] = 1.0
             continue
         weight = 1.0
-        for indptr, indices, data in matrices:
+        for indptr, indices, data in matrices[:3]:
             for k in range(indptr[row], indptr[row + 1]):
                 lu[at, half + positions[indices[k]] - at] += weight * data[k]
             weight /= tau
@@ -87,7 +87,7 @@ def march(
 ) -> None:
     """Take the (taus, thetas) steps from state (u, v, work), replacing each load in `io` by u."""
     (positions, fixed), (taus, thetas), (u, v, w) = layout, steps, state
-    _, capacity, inertia = matrices
+    capacity, inertia = matrices[1], matrices[2]
     size, wave = len(u), len(inertia[2]) > 0
     for step in range(len(taus)):
         tau, theta = taus[step], thetas[step]
@@ -122,9 +122,9 @@ def march_back(
     state: tuple[Array, ...],
     io: Array,
 ) -> None:
-    """Apply the exact transpose of `march`."""
+    """Apply the exact transpose of `march`. The masses' transposes follow the three matrices."""
     (positions, fixed), (taus, thetas), (u, v, w) = layout, steps, state
-    _, capacity, inertia = matrices
+    capacity, inertia = matrices[3], matrices[4]
     size, wave = len(u), len(inertia[2]) > 0
     for step in range(len(taus) - 1, -1, -1):
         tau, theta = taus[step], thetas[step]
@@ -141,11 +141,16 @@ def march_back(
             _substitute(band, w, True)
         if cholesky is not None:
             _solve(cholesky, True)
+        own = io[step * size : (step + 1) * size]
         for row in range(size):
-            value = load(w, positions[row])
-            store(io, step * size + row, value)
-            if not fixed[row]:
-                add_column(capacity, row, rate * value, u)
-                if wave:
-                    add_column(inertia, row, rate * rate * value, u)
-                    add_column(inertia, row, rate * value, v)
+            store(own, row, zero_like(u) if fixed[row] else load(w, positions[row]))
+        for row in range(size):
+            total = add_row(zero_like(u), capacity, row, own)
+            if wave:
+                momentum = rate * add_row(zero_like(u), inertia, row, own)
+                store(v, row, load(v, row) + momentum)
+                total += momentum
+            store(u, row, load(u, row) + rate * total)
+        for row in range(size):
+            if fixed[row]:
+                store(own, row, load(w, positions[row]))

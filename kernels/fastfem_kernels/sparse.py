@@ -188,3 +188,20 @@ def is_symmetric(matrix: Csr, tolerances: Array, cursors: Array) -> bool:
             if abs(data[k] - mirror) > tolerances[row] * tolerances[column]:
                 return False
     return True
+
+
+@kernel
+def substitute_levels(triangle: Csr, b: Array, out: Array, backward: bool) -> None:
+    """Solve triangle @ out = b, where b has a few rows that are each very long."""
+    indptr, indices, data = triangle
+    for step in range(len(b)):
+        row, diagonal = len(b) - 1 - step if backward else step, 1.0
+        for k in range(indptr[row], indptr[row + 1]):
+            diagonal = data[k] if indices[k] == row else diagonal
+        own, given = out[row], b[row]
+        for i in range(len(own)):
+            own[i] = given[i] * (1 / diagonal)
+        for k in range(indptr[row], indptr[row + 1]):
+            factor, known = data[k] / diagonal, out[indices[k]]
+            for i in range(len(own) if indices[k] != row else 0):
+                own[i] -= factor * known[i]
