@@ -308,10 +308,17 @@ def heat():
 
 @comparison
 def source():
-    ours, fit = timed(lambda: jobs.source_fit(128, 100), 2)
+    jobs.source_fit(128, 100)
     peak = 1024 * resource.getrusage(0).ru_maxrss
     mesh, times = ff.Mesh.rectangle(128, 128), np.linspace(0, 1, 101)
-    theirs, (other, free) = timed(lambda: peers.skfem_source(mesh, times, jobs.film, 1e-3, 1e-6), 2)
+    ours = theirs = np.inf
+    for _ in range(4):  # in turns, since a slow spell of the machine can outlast several runs
+        seconds, fit = timed(lambda: jobs.source_fit(128, 100))
+        ours = min(ours, seconds)
+        seconds, (other, free) = timed(
+            lambda: peers.skfem_source(mesh, times, jobs.film, 1e-3, 1e-6)
+        )
+        theirs = min(theirs, seconds)
     values = fit.estimate.values[:, free]
     agree((values[1:] + values[:-1]) / 2, other, 5e-3)
     work = "Source f(x, t), 128², 100 steps"
